@@ -1,0 +1,88 @@
+"""Variational Gaussian process state-space models (Frigola, Chen and Rasmussen, 2014)."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that a program which only predicts never imports Lightning or matplotlib.
+_HOMES = {
+    "fit": "training.fit",
+    "Settings": "training.settings",
+    "GPSSMModule": "training.module",
+    "GPSSMDataModule": "training.datamodule",
+    "GPSSM": "model",
+    "load": "model",
+    "Transition": "gp.transition",
+    "NaturalStrategy": "gp.strategy",
+    "LinearLikelihood": "likelihoods.linear",
+    "GPLikelihood": "likelihoods.gp",
+    "ParticleSmoother": "smoothers.particle",
+    "GibbsSmoother": "smoothers.particle",
+    "KalmanSmoother": "smoothers.kalman",
+    "VariationalSmoother": "smoothers.variational",
+    "smooth_program": "smoothers.program",
+    "read_table": "data.tables",
+    "read_spikes": "data.spike_formats",
+    "SpikeTrains": "data.spikes",
+    "fixed_points": "analysis",
+    "limit_cycle": "analysis",
+}
+_MODULES = {"plots": "report.plots", "systems": "data.systems"}
+
+__all__ = [
+    "GPSSM",
+    "GPLikelihood",
+    "GPSSMDataModule",
+    "GPSSMModule",
+    "GibbsSmoother",
+    "KalmanSmoother",
+    "LinearLikelihood",
+    "NaturalStrategy",
+    "ParticleSmoother",
+    "Settings",
+    "SpikeTrains",
+    "Transition",
+    "VariationalSmoother",
+    "fit",
+    "fixed_points",
+    "limit_cycle",
+    "load",
+    "plots",
+    "read_spikes",
+    "read_table",
+    "smooth_program",
+    "systems",
+]
+
+if TYPE_CHECKING:
+    from gpssm_torch.analysis import fixed_points, limit_cycle
+    from gpssm_torch.data import systems
+    from gpssm_torch.data.spike_formats import read_spikes
+    from gpssm_torch.data.spikes import SpikeTrains
+    from gpssm_torch.data.tables import read_table
+    from gpssm_torch.gp.strategy import NaturalStrategy
+    from gpssm_torch.gp.transition import Transition
+    from gpssm_torch.likelihoods.gp import GPLikelihood
+    from gpssm_torch.likelihoods.linear import LinearLikelihood
+    from gpssm_torch.model import GPSSM, load
+    from gpssm_torch.report import plots
+    from gpssm_torch.smoothers.kalman import KalmanSmoother
+    from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
+    from gpssm_torch.smoothers.program import smooth_program
+    from gpssm_torch.smoothers.variational import VariationalSmoother
+    from gpssm_torch.training.datamodule import GPSSMDataModule
+    from gpssm_torch.training.fit import fit
+    from gpssm_torch.training.module import GPSSMModule
+    from gpssm_torch.training.settings import Settings
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_HOMES.get(name) or _MODULES[name]}")
+    return module if name in _MODULES else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,70 @@
+"""The frozen transition that smoothers and simulations step through, in standard units."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear, pad
+
+from gpssm_torch.gp.posterior import Posterior
+
+Role = Literal["noise", "penalty", "ignored"]
+
+# Where each objective, or predictive variance, puts the paper's B and AΣAᵀ.
+OBJECTIVES: dict[str, tuple[Role, Role]] = {
+    "paper": ("penalty", "penalty"),
+    "heteroscedastic": ("noise", "penalty"),
+}
+VARIANCES: dict[str, tuple[Role, Role]] = {
+    "gp": ("noise", "noise"),
+    "heteroscedastic": ("noise", "noise"),
+    "rbf": ("ignored", "noise"),
+}
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """x' = linear z + offset + g(z) + noise for z = (x, inputs). The GP g drives the last G of the D states."""
+
+    posterior: Posterior
+    linear: Tensor  # (D, P)
+    offset: Tensor  # (D,)
+    noise: Tensor  # (G,): the diagonal of Q
+    roles: tuple[Role, Role]
+
+    @property
+    def integrators(self) -> int:
+        """How many leading states follow from the others without noise."""
+        return len(self.offset) - len(self.noise)
+
+    def step(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The next state's mean and variance (..., D) at z (..., P), and the trace penalty (...) if there is one."""
+        flat = z.reshape(-1, z.shape[-1])
+        mean, *terms = self.posterior.moments(flat)
+        variance, charged = self.noise, None
+        for term, role in zip(terms, self.roles, strict=True):
+            if role == "noise":
+                variance = variance + term
+            elif role == "penalty":
+                charged = term if charged is None else charged + term
+        penalty = None if charged is None else 0.5 * (charged / variance).sum(-1).reshape(z.shape[:-1])
+        if self.integrators:
+            mean, variance = pad(mean, (self.integrators, 0)), pad(variance, (self.integrators, 0))
+        mean = linear(flat, self.linear, self.offset) + mean
+        shape = (*z.shape[:-1], len(self.offset))
+        return mean.reshape(shape), variance.expand_as(mean).reshape(shape), penalty
+
+    def to(self, dtype: torch.dtype) -> "Dynamics":
+        if dtype == self.noise.dtype:
+            return self
+        tensors = {name: getattr(self, name).to(dtype) for name in ("linear", "offset", "noise")}
+        return replace(self, posterior=self.posterior.to(dtype), **tensors)
+
+
+def join(x: Tensor, inputs: Tensor) -> Tensor:
+    """States (..., D) and inputs (..., U) side by side, broadcast against each other."""
+    if inputs.shape[-1] == 0:
+        return x
+    shape = torch.broadcast_shapes(x.shape[:-1], inputs.shape[:-1])
+    return torch.cat([x.expand(*shape, -1), inputs.expand(*shape, -1)], dim=-1)

@@ -1,0 +1,63 @@
+"""Whole functions drawn from the sparse posterior, by conditioning a Fourier draw from the prior."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear, pad
+
+from gpssm_torch.gp.covariance import Stationary
+from gpssm_torch.gp.dynamics import Dynamics
+from gpssm_torch.gp.posterior import Posterior
+
+WAVES = 96  # each draw has frequencies of its own, so the draws' covariance is exact for any number
+
+
+@dataclass(frozen=True)
+class Functions:
+    """S draws of G outputs: a kernel expansion plus F cosine waves, which carry the variance B."""
+
+    posterior: Posterior
+    weights: Tensor  # (S, G, M), on the covariances with the inducing points
+    frequencies: Tensor  # (S, F, P)
+    phases: Tensor  # (S, F)
+    heights: Tensor  # (S, F, G)
+
+    @staticmethod
+    def draw(posterior: Posterior, count: int, *, with_residual: bool) -> "Functions":
+        """Draw from the global generator. The residual needs a spectral density: an RBF or Matérn kernel."""
+        basis, q = posterior.basis, posterior.q
+        outputs, like = len(q.mean), {"dtype": q.mean.dtype, "device": q.mean.device}
+        noise = torch.randn(count, *q.mean.shape, **like)  # type: ignore[call-overload]
+        whitened = (q.mean + torch.einsum("sgm,gmn->sgn", noise, q.root)) * basis.amplitude.unsqueeze(-1)
+        whiten = basis.whiten.expand(outputs, -1, -1)
+        if with_residual and isinstance(basis.covariance, Stationary):
+            frequencies = basis.covariance.sample_frequencies((count, WAVES))
+        else:
+            frequencies = q.mean.new_zeros(count, 0, basis.points.shape[-1])
+        phases = 2 * math.pi * torch.rand(frequencies.shape[:2], **like)  # type: ignore[call-overload]
+        heights = torch.randn(*phases.shape, outputs, **like) * basis.amplitude * math.sqrt(2 / WAVES)  # type: ignore[call-overload]
+        at_points = torch.cos(basis.points @ frequencies.mT + phases.unsqueeze(1)) @ heights
+        whitened = whitened - torch.einsum("gmn,sng->sgm", whiten, at_points)
+        return Functions(posterior, torch.einsum("sgm,gmn->sgn", whitened, whiten), frequencies, phases, heights)
+
+    @property
+    def has_residual(self) -> bool:
+        return self.phases.shape[1] > 0
+
+    def __call__(self, z: Tensor) -> Tensor:
+        """Draw s at the rows of z[s]: (S, N, P) -> (S, N, G)."""
+        basis, flat = self.posterior.basis, z.reshape(-1, z.shape[-1])
+        cross = basis.covariance(flat, basis.points).unflatten(1, z.shape[:2])
+        value = cross[0] @ self.weights.mT if len(cross) == 1 else torch.einsum("gsnm,sgm->sng", cross, self.weights)
+        if basis.mean is not None:
+            value = value + basis.mean(flat).T.reshape(value.shape)
+        if self.has_residual:
+            value = value + torch.cos(z @ self.frequencies.mT + self.phases.unsqueeze(1)) @ self.heights
+        return value
+
+
+def next_states(dynamics: Dynamics, functions: Functions, z: Tensor) -> Tensor:
+    """The noiseless next state (S, N, D) under each drawn function, from z (S, N, P)."""
+    return linear(z, dynamics.linear, dynamics.offset) + pad(functions(z), (dynamics.integrators, 0))

@@ -1,0 +1,142 @@
+"""The `ApproximateGP` behind the transition and the GP emission."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.means import Mean, ZeroMean
+from gpytorch.models import ApproximateGP
+from torch import Tensor, nn
+
+from gpssm_torch.gp.covariance import General, as_covariance
+from gpssm_torch.gp.posterior import Basis, Posterior
+from gpssm_torch.gp.statistics import inverse_root
+from gpssm_torch.gp.strategy import NaturalStrategy, add_jitter
+from gpssm_torch.runtime import require_count, require_memory
+
+
+class DoubleModule(nn.Module):
+    """A module that follows its parent's device but stays in float64, which its factorisations need."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def move(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            narrowed = tensor.dtype == torch.float64 and moved.dtype != torch.float64
+            return tensor.to(moved.device) if narrowed else moved
+
+        return super()._apply(move, recurse)
+
+
+def _log_scale() -> Positive:
+    """Adam then changes a value by a factor per step, whatever its size."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+def _batched_mean(mean: Mean, outputs: int, z: Tensor) -> Tensor:
+    return mean(z.double()).expand(outputs, len(z)).to(z.dtype)
+
+
+def _fingerprint(module: nn.Module, skip: nn.Module | None) -> list[Any]:
+    """The values of a module's tensors. Version counters would miss GPyTorch's setters, which write to `.data`."""
+    if module is skip:
+        return []
+    tensors = (*module._parameters.values(), *module._buffers.values())
+    values: list[Any] = [(t.device, t.detach().cpu().numpy().tobytes()) for t in tensors if t is not None]
+    for child in module._modules.values():
+        if child is not None:
+            values += [id(child), *_fingerprint(child, skip)]
+    return values
+
+
+class SparseGP(ApproximateGP):
+    """G independent GPs on P inputs that share M inducing points, each with a scale of its own."""
+
+    def __init__(
+        self, input_dim: int, output_dim: int, num_inducing: int, kernel: Kernel | None, mean: Mean | None
+    ) -> None:
+        num_inducing = require_count("num_inducing", num_inducing)
+        require_memory(80.0 * output_dim * num_inducing**2, f"num_inducing={num_inducing}", "Lower num_inducing.")
+        uniform = torch.quasirandom.SobolEngine(input_dim, scramble=True, seed=0).draw(num_inducing).double()
+        super().__init__(NaturalStrategy(self, 4 * uniform - 2, (output_dim,)))
+        if kernel is None:
+            kernel = MaternKernel(2.5, ard_num_dims=input_dim, lengthscale_constraint=_log_scale())
+        if not isinstance(kernel, Kernel):
+            raise ValueError(f"kernel must be a GPyTorch kernel, such as MaternKernel(1.5), got {kernel!r}.")
+        if not isinstance(mean, Mean | None):
+            raise ValueError(f"mean must be a GPyTorch mean, such as ConstantMean(), got {mean!r}.")
+        kernel = copy.deepcopy(kernel)
+        if not isinstance(kernel, ScaleKernel):
+            self._check_kernel(kernel, input_dim, output_dim)
+            kernel = ScaleKernel(kernel, batch_shape=torch.Size([output_dim]), outputscale_constraint=_log_scale())
+        self._check_kernel(kernel, input_dim, output_dim)
+        self.covar_module = kernel
+        self.mean_module = ZeroMean() if mean is None else copy.deepcopy(mean)
+        self.output_dim = output_dim
+        self.double()
+        self.variational_strategy._variational_distribution.requires_grad_(False)  # η never goes to Adam
+        self._basis: tuple[list[Any], Basis] | None = None
+        self._posterior: tuple[list[Any], Posterior] | None = None
+
+    @staticmethod
+    def _check_kernel(kernel: Kernel, input_dim: int, output_dim: int) -> None:
+        if tuple(kernel.batch_shape) not in ((), (1,), (output_dim,)):
+            raise ValueError(f"kernel has batch_shape {tuple(kernel.batch_shape)}. Use () or ({output_dim},).")
+        try:
+            with torch.no_grad():
+                probe = torch.zeros(2, input_dim, dtype=next(kernel.parameters(), torch.zeros(())).dtype)
+                kernel(probe).to_dense()
+        except (RuntimeError, IndexError) as error:
+            raise ValueError(f"kernel must accept {input_dim} inputs, the states and then the inputs: {error}") from error
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        covariance = self.covar_module(x)
+        return MultivariateNormal(self.mean_module(x).expand(covariance.shape[:-1]), covariance)
+
+    def basis(self, *, frozen: bool = False) -> Basis:
+        """The factorised prior: differentiable in θ, or `frozen` against later changes to it."""
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not frozen):
+            points = self.variational_strategy.inducing_points.clone()
+            covariance = as_covariance(self.covar_module.base_kernel, points.shape[-1])
+            mean = None if type(self.mean_module) is ZeroMean else self.mean_module
+            if frozen and isinstance(covariance, General):
+                covariance = General(copy.deepcopy(covariance.kernel).requires_grad_(False))
+            if frozen and mean is not None:
+                mean = copy.deepcopy(mean).requires_grad_(False)
+            return Basis(
+                covariance,
+                points,
+                inverse_root(add_jitter(covariance(points, points))),
+                self.covar_module.outputscale.sqrt().expand(self.output_dim),
+                None if mean is None else partial(_batched_mean, mean, self.output_dim),
+            )
+
+    def frozen_basis(self) -> Basis:
+        """`basis(frozen=True)`, factorised again only when the value of a parameter in θ has changed."""
+        key = _fingerprint(self, self.variational_strategy._variational_distribution)
+        if self._basis is None or self._basis[0] != key:
+            with torch.inference_mode(False):  # or its tensors could not take part in a later backward pass
+                self._basis = key, self.basis(frozen=True)
+        return self._basis[1]
+
+    def posterior(self) -> Posterior:
+        """The frozen posterior, likewise."""
+        basis, key = self.frozen_basis(), _fingerprint(self.variational_strategy._variational_distribution, None)
+        if self._posterior is None or self._posterior[0] != key or self._posterior[1].basis is not basis:
+            with torch.inference_mode(False):
+                self._posterior = key, Posterior(basis, self.variational_strategy.absorbed().posterior())
+        return self._posterior[1]
+
+    @torch.no_grad()
+    def keep_in_range(self) -> None:
+        """Stop a scale that is no longer needed from drifting on until it underflows."""
+        for name, parameter in self.covar_module.named_parameters():
+            if parameter.requires_grad and name.endswith(("raw_lengthscale", "raw_outputscale")):
+                parameter.clamp_(-25.0, 25.0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_basis": None, "_posterior": None}

@@ -1,0 +1,183 @@
+"""Filtering, smoothing and simulating with a trained model, over series of any length in bounded memory."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpssm_torch.data.batch import Batch
+from gpssm_torch.data.series import Series, Window
+from gpssm_torch.gp.dynamics import Dynamics, join
+from gpssm_torch.gp.functions import WAVES, Functions, next_states
+from gpssm_torch.results import Forecast, Simulation, StateEstimate
+from gpssm_torch.runtime import derive_seed, require_memory, seeded
+from gpssm_torch.smoothers.auxiliary import auxiliary_model
+from gpssm_torch.smoothers.fused import driver
+from gpssm_torch.smoothers.fused.packing import obstacle
+from gpssm_torch.smoothers.particle import ParticleSmoother
+from gpssm_torch.smoothers.protocol import Cloud, Smoother, Sweep
+
+if TYPE_CHECKING:
+    from gpssm_torch.model import GPSSM
+
+BLOCK_VALUES = 2**24  # about how many numbers one sweep may hold
+LOOKAHEAD = 100  # rows past a block's end that inform its samples
+
+
+class Piece(NamedTuple):
+    """A sweep's results for one window."""
+
+    window: Window
+    states: Tensor  # (S, T, D)
+    log_evidence: Tensor  # (T,)
+    ess: Tensor  # (T,)
+    cloud: Cloud  # the filter at the window's last row, if the series is a single trial
+
+
+def sweep(
+    model: "GPSSM", batch: Batch, smoother: Smoother, samples: int, seed: int, start: Cloud | None, causal: bool = False
+) -> Sweep:
+    """Run the predictive model, and refuse a result that is not finite."""
+    predictive = auxiliary_model(model.transition, model.likelihood, batch, model.dtype)
+    result = smoother.run(predictive, samples, seed, start=start, causal=causal)
+    if not bool((result.log_evidence.sum() + result.states.sum()).isfinite()):
+        raise ValueError(
+            "The filter lost the state: these data are impossible under the model. Check that y and inputs have the "
+            "training data's columns and units."
+        )
+    return result
+
+
+def _block_rows(model: "GPSSM", smoother: Smoother, samples: int, causal: bool) -> int:
+    size, channels = model.transition.state_dim, model.likelihood.output_dim
+    if samples and not causal and model.transition.integrators and isinstance(smoother, ParticleSmoother):
+        return 2 * LOOKAHEAD  # noiseless states tie paths to their ancestry, which thins out with length
+    trace = getattr(smoother, "num_particles", size) * (3 * size + 3) if samples else 0
+    return max(2 * LOOKAHEAD, BLOCK_VALUES // (trace + 3 * samples * (size + channels) + 20 * channels + 100))
+
+
+def _groups(windows: list[Window], rows: int) -> Iterator[list[Window]]:
+    """Trials of similar length, as many to a batch as `rows` allows."""
+    group: list[Window] = []
+    for window in sorted(windows, key=lambda w: w.stop):
+        if group and ((len(group) + 1) * window.stop > rows or window.stop > 2 * group[0].stop):
+            yield group
+            group = []
+        group.append(window)
+    if group:
+        yield group
+
+
+def pieces(
+    model: "GPSSM", series: Series, smoother: Smoother, samples: int, seed: int, causal: bool = False
+) -> Iterator[Piece]:
+    """Sweep short trials together, and long ones block by block with the filter carried across."""
+    rows = _block_rows(model, smoother, samples, causal)
+    for group in _groups([w for w in series.whole() if w.stop <= rows], rows):
+        result = sweep(model, model.batch(series, group), smoother, samples, derive_seed(seed, group[0].trial), None, causal)
+        for b, window in enumerate(group):
+            kept = slice(window.stop)
+            yield Piece(window, result.states[b, :, kept], result.log_evidence[b, kept], result.ess[b, kept], result.cloud)
+    for trial, _, length in (w for w in series.whole() if w.stop > rows):
+        cloud = None
+        for start in range(0, length, rows):
+            stop, overlap, block_seed = min(start + rows, length), min(start, 1), derive_seed(seed, trial, start)
+            end = stop if causal or not samples else min(stop + LOOKAHEAD, length)
+            batch = model.batch(series, [Window(trial, start - overlap, end)])
+            result = filtered = sweep(model, batch, smoother, samples, block_seed, cloud, causal)
+            if end > stop:
+                batch = model.batch(series, [Window(trial, start - overlap, stop)])
+                filtered = sweep(model, batch, smoother, 0, block_seed, cloud)
+            cloud, kept = filtered.cloud, slice(overlap, overlap + stop - start)
+            parts = result.states[0, :, kept], result.log_evidence[0, kept], result.ess[0, kept]
+            yield Piece(Window(trial, start, stop), *parts, cloud)
+
+
+def log_probs(model: "GPSSM", series: Series, smoother: Smoother, seed: int) -> list[Tensor]:
+    """One-step log densities (T,) for each trial."""
+    results = [model.marker.new_empty(length) for length in series.lengths]
+    for (trial, start, stop), _, log_evidence, _, _ in pieces(model, series, smoother, 0, seed):
+        results[trial][start:stop] = log_evidence
+    return results
+
+
+def estimates(
+    model: "GPSSM", series: Series, smoother: Smoother, samples: int, seed: int, causal: bool
+) -> list[StateEstimate]:
+    """Smoothed states for each trial, or if `causal`, filtered ones."""
+    size, channels, rows = model.transition.state_dim, model.likelihood.output_dim, sum(series.lengths)
+    what = f"A result of {samples} samples of {rows} rows"
+    require_memory(8.0 * rows * (samples * size + channels), what, "Lower num_samples.", model.device)
+    results = [
+        StateEstimate(model.marker.new_empty(samples, length, size), model.marker.new_empty(length, channels), model.marker.new_empty(length))
+        for length in series.lengths
+    ]
+    for window, states, _, ess, _ in pieces(model, series, smoother, samples, seed, causal):
+        result, kept = results[window.trial], slice(window.start, window.stop)
+        mean = model.likelihood.mean(model.batch(series, [window]), states.double().unsqueeze(0))[0].mean(0)
+        result.states[:, kept] = model.transition.state_scaler.restore(states)
+        result.observation_mean[kept], result.ess[kept] = model.likelihood.scaler.restore(mean), ess
+    return results
+
+
+def final_cloud(model: "GPSSM", series: Series, smoother: Smoother, seed: int) -> Cloud:
+    """The filter after the last row of a single trial."""
+    for piece in pieces(model, series, smoother, 0, seed):
+        cloud = piece.cloud
+    return cloud
+
+
+def require_path_memory(model: "GPSSM", samples: int, steps: int, argument: str) -> None:
+    """Refuse a simulation that cannot fit."""
+    transition, width = model.transition, model.transition.state_dim + model.likelihood.output_dim
+    function = 3 * WAVES * (len(transition.gp.variational_strategy.inducing_points) + width)
+    size = 8.0 * (samples * (4 * steps * width + function) + 3 * steps * width)
+    require_memory(size, f"Simulating {samples} paths of {steps} steps", f"Lower num_samples or {argument}.", model.device)
+
+
+def _roll(dynamics: Dynamics, functions: Functions, x: Tensor, inputs: Tensor, noisy: bool) -> Tensor:
+    """`driver.run_paths` in batched PyTorch."""
+    rows = [x]
+    for control in inputs[:-1]:
+        z = join(rows[-1], control)
+        x = next_states(dynamics, functions, z.unsqueeze(1))[:, 0]
+        if noisy and "noise" in dynamics.roles:
+            x = x + dynamics.step(z)[1].sqrt() * torch.randn_like(x)
+        elif noisy:
+            x = x + torch.nn.functional.pad(dynamics.noise.sqrt(), (dynamics.integrators, 0)) * torch.randn_like(x)
+        rows.append(x)
+    return torch.stack(rows, 1)
+
+
+def simulate(model: "GPSSM", start: Tensor, inputs: Tensor, batch: Batch, noisy: bool, seed: int) -> Simulation:
+    """Run from `start` (S, D) under `inputs` (T, U), and observe the last rows, which `batch` describes."""
+    transition = model.transition
+    frozen = transition.dynamics()
+    fused = driver.permitted(obstacle(frozen.posterior), getattr(model.smoother, "backend", "auto"))
+    with seeded(seed, model.device):
+        functions = Functions.draw(frozen.posterior, len(start), with_residual=transition.variance == "gp")
+        white = transition.variance != "rbf" and not functions.has_residual
+        roles = ("noise" if white else "ignored", "ignored")
+        dynamics = Dynamics(frozen.posterior, frozen.linear, frozen.offset, frozen.noise, roles)  # type: ignore[arg-type]
+        if fused:
+            states = driver.run_paths(dynamics, functions, start.double(), inputs, noisy, seed)
+        else:
+            states = _roll(dynamics, functions, start.double(), inputs, noisy)
+        states = states[:, -batch.lengths[0] :]
+        if not bool(states.abs().max() < 1e30):
+            raise ValueError("The simulated states grew without bound. Fit with stable=True, or simulate fewer steps.")
+        observations = model.likelihood.scaler.restore(model.likelihood.simulate(batch, states, fused))
+    return Simulation(transition.state_scaler.restore(states).to(model.dtype), observations.to(model.dtype))
+
+
+def forecast(model: "GPSSM", series: Series, trial: int, smoother: Smoother, samples: int, seed: int) -> Forecast:
+    """Continue one trial for as many rows as its inputs outlast its outputs."""
+    length, total = len(series.outputs[trial]), len(series.inputs[trial])
+    cloud = final_cloud(model, series.select([Window(trial, 0, length)]), smoother, derive_seed(seed, trial, 0))
+    last = model.batch(series, [Window(trial, length - 1, length)])
+    start = sweep(model, last, smoother, samples, derive_seed(seed, trial, 1), cloud).states[0, :, 0]
+    future = model.batch(series, [Window(trial, length, total)])
+    inputs = torch.cat([last.inputs[0], future.inputs[0]])
+    result = simulate(model, start, inputs, future, True, derive_seed(seed, trial, 2))
+    return Forecast(result.observations, result.states)

@@ -1,0 +1,72 @@
+"""How our Numba functions are compiled and cached."""
+
+import hashlib
+import logging
+import sys
+import threading
+from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+logger = logging.getLogger("gpssm_torch")
+
+# No reference counts: callers own every array, and atomic counting would dominate the short inner functions.
+# Of the fast-math flags only fused multiply-add is allowed, so NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """A function that only compiled code calls. It cannot allocate."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """An `inner` function that must dissolve into its caller, so that its vectors stay in registers."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+@cache
+def _digest(folder: Path) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()[:8]
+
+
+class _Announcer(event.Listener):
+    """Explains the pause, once, when one of our kernels is not in the cache."""
+
+    def __init__(self) -> None:
+        self.first = threading.Lock()
+
+    def on_start(self, happening: Any) -> None:
+        ours = happening.data["dispatcher"].py_func.__module__.startswith("gpssm_torch.")
+        if ours and self.first.acquire(blocking=False):
+            print("gpssm: compiling CPU kernels. This takes a few seconds, and later runs reuse them.", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """A kernel that Python calls: compiled on first use, cached on disk, and run without the GIL."""
+
+    @cache
+    def dispatcher() -> Any:
+        # Numba checks only the entry's own file. The cache is named after the function, so the name covers the rest.
+        function.__qualname__ = f"{function.__name__}_{_digest(Path(function.__code__.co_filename).parent)}"
+        try:
+            return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        except RuntimeError:
+            logger.warning("No folder can hold compiled kernels. Set NUMBA_CACHE_DIR to compile them only once.")
+            return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return dispatcher()(*arguments)
+
+    return call

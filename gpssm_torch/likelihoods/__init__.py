@@ -1,0 +1,1 @@
+"""Observation models: a linear or GP emission under a noise family, or a module of the user's."""

@@ -1,0 +1,234 @@
+"""The GP state-space model and its verbs."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from gpssm_torch import inference, online, parameters, storage
+from gpssm_torch.data.batch import Batch
+from gpssm_torch.data.series import Names, Series, Window, as_series
+from gpssm_torch.gp.transition import Transition
+from gpssm_torch.likelihoods.base import Likelihood
+from gpssm_torch.likelihoods.module import ModuleLikelihood
+from gpssm_torch.results import Forecast, Simulation, StateEstimate, in_layout
+from gpssm_torch.runtime import derive_seed, require_count, resolve_seed, seeded
+from gpssm_torch.smoothers.particle import ParticleSmoother
+from gpssm_torch.smoothers.protocol import Smoother
+
+PREDICTIVE_PARTICLES = 512
+
+
+class GPSSM(nn.Module):
+    """A Gaussian process state-space model with D states, U inputs and E channels. `fit` returns one.
+
+    `y` is an array, tensor or DataFrame of shape (T,), (T, E) or (B, T, E), or a list of trials, which gives a list
+    of results. NaN marks an unobserved value. `inputs[t]` drives the step from t to t + 1 and feeds through to
+    `y[t]`. Everything is in the user's units. Given `num_particles`, a verb uses a particle filter of that size in
+    place of `smoother`. `float()` makes the PyTorch path sweep in float32; the parameters stay in float64.
+
+    Args:
+        transition: The dynamics. Calling it gives the next state's Pyro distribution.
+        likelihood: The observation model.
+        smoother: What the verbs use. Default: a particle smoother with 512 particles.
+
+    Attributes:
+        output_names, input_names: The training data's column names, or None.
+        record: How training went: the bound and effective sample size at each step, the starts tried, any warnings.
+    """
+
+    marker: Tensor
+
+    def __init__(self, transition: Transition, likelihood: Likelihood, smoother: Smoother | None = None) -> None:
+        super().__init__()
+        if not isinstance(transition, Transition) or not isinstance(likelihood, Likelihood):
+            raise ValueError("GPSSM takes a Transition and a likelihood, such as a LinearLikelihood.")
+        sizes = [(part.state_dim, part.input_dim) for part in (transition, likelihood)]
+        if sizes[0] != sizes[1]:
+            raise ValueError(f"(state_dim, input_dim) is {sizes[0]} in the transition and {sizes[1]} in the likelihood.")
+        self.transition, self.likelihood = transition, likelihood
+        if isinstance(likelihood, ModuleLikelihood):
+            likelihood.state_scaler = transition.state_scaler
+        self.smoother: Smoother = smoother or ParticleSmoother(PREDICTIVE_PARTICLES)
+        self.output_names: Names = None
+        self.input_names: Names = None
+        self.record: dict[str, Any] = {}
+        self.stream: online.Stream | None = None
+        self.register_buffer("marker", torch.zeros((), dtype=torch.float64), persistent=False)  # follows `to`
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of the results, and of sweeps on the PyTorch path."""
+        return self.marker.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.marker.device
+
+    @property
+    def state(self) -> Tensor:
+        """The mean state (D,) at the last row that `fit` or `update` saw."""
+        if self.stream is None:
+            raise ValueError("The model has seen no data yet. Call fit or update first.")
+        mean = (self.stream.log_weights[0].exp() @ self.stream.points[0]).to(self.device)
+        return self.transition.state_scaler.restore(mean).to(self.dtype)
+
+    @torch.no_grad()
+    def estimates(self) -> dict[str, Tensor]:
+        """The parameters under the names that `fixed` and `priors` take. Noises are variances."""
+        return {name: quantity.get().clone() for name, quantity in parameters.quantities(self).items()}
+
+    @torch.no_grad()
+    def smooth(
+        self, y: Any, inputs: Any = None, *, num_samples: int = 50, num_particles: int | None = None, seed: int | None = None
+    ) -> StateEstimate:
+        """The states given all of `y`: `.states` (S, T, D), and `.observation_mean` (T, E) with the gaps filled."""
+        return self._estimate(y, inputs, num_samples, num_particles, seed, causal=False)
+
+    @torch.no_grad()
+    def filter(
+        self, y: Any, inputs: Any = None, *, num_samples: int = 50, num_particles: int | None = None, seed: int | None = None
+    ) -> StateEstimate:
+        """As `smooth`, but each row is given only the rows up to it, and its samples are not joined into paths."""
+        return self._estimate(y, inputs, num_samples, num_particles, seed, causal=True)
+
+    @torch.no_grad()
+    def log_prob(self, y: Any, inputs: Any = None, *, num_particles: int | None = None, seed: int | None = 0) -> Tensor:
+        """log p(y[t] | y[:t]) in nats, shape (T,). A row with nothing observed scores 0."""
+        series = self.series(y, inputs)
+        return in_layout(inference.log_probs(self, series, self._smoother(num_particles), resolve_seed(seed)), series.layout)
+
+    @torch.no_grad()
+    def forecast(
+        self,
+        y: Any,
+        horizon: int,
+        inputs: Any = None,
+        *,
+        num_samples: int = 256,
+        num_particles: int | None = None,
+        seed: int | None = None,
+    ) -> Forecast:
+        """The `horizon` rows after `y`. `inputs` has len(y) + horizon rows. Each path keeps one sampled function."""
+        horizon, samples = require_count("horizon", horizon), require_count("num_samples", num_samples)
+        series, smoother, seed = self.series(y, inputs, horizon), self._smoother(num_particles), resolve_seed(seed)
+        trials = range(len(series.lengths))
+        inference.require_path_memory(self, samples, horizon * len(trials), "horizon")
+        return in_layout([inference.forecast(self, series, b, smoother, samples, seed) for b in trials], series.layout)
+
+    @torch.no_grad()
+    def simulate(
+        self,
+        steps: int,
+        initial_state: Any = None,
+        inputs: Any = None,
+        process_noise: bool = True,
+        *,
+        num_samples: int = 50,
+        seed: int | None = None,
+    ) -> Simulation:
+        """Run the model freely, each path under one sampled function. `inputs` has shape (steps, U).
+
+        Row 0 of the states is `initial_state`, of shape (D,) or (S, D). By default it is drawn from p(x₀), which
+        has the mean and covariance of the training states.
+        """
+        steps, samples, seed = require_count("steps", steps), require_count("num_samples", num_samples), resolve_seed(seed)
+        inference.require_path_memory(self, samples, steps, "steps")
+        if inputs is not None and np.ndim(inputs) and len(inputs) != steps:
+            raise ValueError(f"inputs has {len(inputs)} rows, and needs one for each of the {steps} steps.")
+        series = self.series(np.full((steps, self.likelihood.output_dim), np.nan), inputs)
+        if initial_state is None:
+            with seeded(derive_seed(seed, 0), self.device):
+                start = self.transition.initial_distribution().sample((samples,))
+        else:
+            start = self.transition.as_rows("initial_state", initial_state, self.transition.state_dim)
+            if start.ndim > 2 or start[..., 0].numel() not in (1, samples) or not bool(start.isfinite().all()):
+                raise ValueError(f"initial_state must be finite, of shape (D,) or (num_samples={samples}, D).")
+            start = self.transition.state_scaler.standardise(start).expand(samples, -1)
+        batch = self.batch(series, series.whole())
+        return inference.simulate(self, start, batch.inputs[0], batch, process_noise, derive_seed(seed, 1))
+
+    @torch.no_grad()
+    def update(
+        self,
+        y: Any,
+        inputs: Any = None,
+        *,
+        new_sequence: bool = False,
+        forgetting: float = 1.0,
+        follow: bool = True,
+        seed: int | None = 0,
+    ) -> None:
+        """Learn q(u) from the next chunk of the stream, in place. If the chunk is refused, nothing changes.
+
+        Args:
+            y: One or more rows, which continue the training data or the last chunk. Further trials start afresh.
+            inputs: One row for each row of `y`.
+            new_sequence: This chunk does not continue the last one.
+            forgetting: What is known about the function fades by this factor at every row.
+            follow: Add or move inducing points where the state goes beyond those that there are.
+            seed: Combined with the number of rows seen, so one seed serves a whole stream.
+        """
+        if not isinstance(forgetting, float | int) or not 0 < forgetting <= 1:
+            raise ValueError(f"forgetting must be above 0 and at most 1, such as 0.999, got {forgetting!r}.")
+        online.update(self, self.series(y, inputs), new_sequence, float(forgetting), follow, resolve_seed(seed))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, with its stream, to one file that `load` opens. The write is atomic."""
+        storage.write(storage.pack(self), path)
+
+    def series(self, y: Any, inputs: Any, future: int = 0) -> Series:
+        """Check data against this model. Internal."""
+        series = as_series(y, inputs, output_names=self.output_names, input_names=self.input_names, future=future)
+        if series.output_dim != self.likelihood.output_dim:
+            raise ValueError(
+                f"y has {series.output_dim} channel(s), and the model has {self.likelihood.output_dim}. "
+                f"Give y the shape (T, {self.likelihood.output_dim}), with NaN for an absent channel."
+            )
+        if series.input_dim != self.transition.input_dim:
+            raise ValueError(f"inputs has {series.input_dim} column(s), and the model takes {self.transition.input_dim}.")
+        if self.likelihood.counts:
+            series.require_counts()
+        return series
+
+    def batch(self, series: Series, windows: Sequence[Window]) -> Batch:
+        """Windows in standard units, on the model's device. Internal."""
+        lead = self.likelihood.history_length
+        outputs, inputs = (torch.from_numpy(part).to(self.device) for part in series.gather(windows, lead))
+        outputs, inputs = self.likelihood.scaler.standardise(outputs), self.transition.input_scaler.standardise(inputs)
+        return Batch(outputs[:, lead:], inputs, outputs[:, :lead], [w.stop - w.start for w in windows])
+
+    def _smoother(self, num_particles: int | None) -> Smoother:
+        if num_particles is None:
+            return self.smoother
+        return ParticleSmoother(num_particles, backend=getattr(self.smoother, "backend", "auto"))
+
+    def _estimate(self, y: Any, inputs: Any, samples: int, particles: int | None, seed: int | None, causal: bool) -> Any:
+        series, samples = self.series(y, inputs), require_count("num_samples", samples)
+        results = inference.estimates(self, series, self._smoother(particles), samples, resolve_seed(seed), causal)
+        return in_layout(results, series.layout)
+
+
+def restore(payload: dict[str, Any], **custom: nn.Module | None) -> GPSSM:
+    """The model in a payload of `storage.pack`."""
+    with storage.damage_reported():
+        model = GPSSM(*storage.build_parts(payload, custom))
+        storage.fill(model, payload)
+    return model
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    kernel: nn.Module | None = None,
+    mean: nn.Module | None = None,
+    likelihood: nn.Module | None = None,
+) -> GPSSM:
+    """Open a file of `GPSSM.save`, a checkpoint of ours, or a run's folder, on the CPU. No code in it is run.
+
+    A `kernel`, `mean` or `likelihood` module of your own class is stored by its values alone: pass a new instance.
+    """
+    return restore(storage.payload_of(storage.read(path), path), kernel=kernel, mean=mean, likelihood=likelihood)

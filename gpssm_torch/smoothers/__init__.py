@@ -1,0 +1,1 @@
+"""Interchangeable ways to sample q(x), behind the protocols of `protocol.py`."""

@@ -1,0 +1,1 @@
+"""Numba kernels that run a whole sweep on the CPU without returning to Python."""

@@ -1,0 +1,173 @@
+"""The built-in likelihoods: on blocks of particles, and as a Gaussian site. They mirror `families.py`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpssm_torch.jit import inlined, inner
+from gpssm_torch.likelihoods.families import LARGEST_LOG_RATE, Gaussian, Poisson, StudentT
+from gpssm_torch.smoothers.fused.belief import Belief, condition, copy, place_sigma_points, regress, sigma_mean
+from gpssm_torch.smoothers.fused.functions import at_most, exp, fill, first, log
+from gpssm_torch.smoothers.fused.gp import Moments, PackedGP, evaluate
+from gpssm_torch.smoothers.fused.lanes import WIDTH, Lanes, load, store
+
+GAUSSIAN, STUDENT_T, POISSON = Gaussian.code, StudentT.code, Poisson.code
+
+
+class PackedEmission(NamedTuple):
+    """`linear.Emission` for one sequence."""
+
+    family: int
+    newton_steps: int
+    dof: float
+    shape: np.ndarray  # (E,)
+    matrix: np.ndarray  # (E, D)
+    offsets: np.ndarray  # (T, E)
+    values: np.ndarray  # (T, E)
+    observed: np.ndarray  # (T, E)
+    constants: np.ndarray  # (T,)
+
+
+class Linearised(NamedTuple):
+    """η ≈ centre + matrix (x − mean) for one row, with its variances, and the scratch space that finds it."""
+
+    matrix: np.ndarray  # (E, D)
+    centre: np.ndarray  # (E,)
+    charged: np.ndarray  # (E,)
+    added: np.ndarray  # (E,)
+    points: np.ndarray  # (D, sigma points padded)
+    misfit: np.ndarray  # (D + 1,)
+
+
+@inlined
+def _log_kernel(family: int, y: float, eta: Lanes, shape: float, dof: float) -> Lanes:
+    if family == GAUSSIAN:
+        return (y - eta) * (y - eta) * (-0.5 / shape)
+    if family == STUDENT_T:
+        return log((y - eta) * (y - eta) * (1 / (dof * shape)) + 1.0) * (-0.5 * (dof + 1))
+    eta = at_most(eta, LARGEST_LOG_RATE)
+    if family == POISSON:
+        return y * eta - exp(eta)
+    return y * eta - (y + shape) * log(exp(eta) * (1 / shape) + 1.0)
+
+
+@inlined
+def _uncertain_log_kernel(family: int, y: float, eta: Lanes, shape: float, charged: Lanes, added: Lanes) -> Lanes:
+    if family == GAUSSIAN:
+        return -0.5 * ((y - eta) * (y - eta) / (shape + added) + log(added * (1 / shape) + 1.0) + charged * (1 / shape))
+    eta = at_most(eta + 0.5 * added, LARGEST_LOG_RATE)
+    return y * eta - exp(at_most(eta + 0.5 * charged, LARGEST_LOG_RATE))
+
+
+@inner
+def log_likelihood(emission: PackedEmission, gp: PackedGP, moments: Moments, t: int, x: np.ndarray, out: np.ndarray) -> None:
+    """Row t's log likelihood at x (D, N) into out (N,). A `gp` without outputs means a linear emission."""
+    has_gp = len(gp.offset) > 0
+    if has_gp:
+        evaluate(gp, x, gp.offset, moments)
+    for n in range(0, len(out), WIDTH):
+        store(out, n, fill(emission.constants[t]))
+    for e in range(len(emission.shape)):
+        if emission.observed[t, e] == 0:
+            continue
+        y, shape = emission.values[t, e], emission.shape[e]
+        for n in range(0, len(out), WIDTH):
+            eta = fill(emission.offsets[t, e])
+            for d in range(len(x)):
+                eta += load(x, (d, n)) * emission.matrix[e, d]
+            if has_gp:
+                charged, added = load(moments.charged, (e, n)), load(moments.variance, (e, n))
+                term = _uncertain_log_kernel(emission.family, y, eta + load(moments.mean, (e, n)), shape, charged, added)
+            else:
+                term = _log_kernel(emission.family, y, eta, shape, emission.dof)
+            store(out, n, load(out, n) + term)
+
+
+@inner
+def _slope(family: int, y: float, eta: float, variance: float, shape: float, dof: float, damped: bool) -> tuple[float, float]:
+    """The derivative of the log density in η, and a curvature: `Family.slope`, then `Family.damp` if asked."""
+    if family == GAUSSIAN:
+        return (y - eta) / (shape + variance), 1 / (shape + variance)
+    if family == STUDENT_T:
+        weight = (dof + 1) / (dof * shape + (y - eta) * (y - eta))
+        return (y - eta) * weight, weight
+    rate = math.exp(min(eta + 0.5 * variance, LARGEST_LOG_RATE))
+    gradient, curvature = y - rate, rate
+    if family != POISSON:
+        share = rate / (rate + shape)
+        gradient, curvature = y - (y + shape) * share, (y + shape) * share * (1 - share)
+    if damped and y > 0:
+        gap = math.log(y) - eta
+        if abs(gap) > 0.1:
+            curvature = abs(gradient / gap)
+    return gradient, curvature
+
+
+@inner
+def _add_gp(gp: PackedGP, moments: Moments, belief: Belief, plane: Linearised) -> None:
+    """Regress the emission's GP on sigma points of the belief, and add that plane to the linear emission."""
+    size, slope = len(belief.mean), belief.pull
+    place_sigma_points(belief.mean, belief.root, plane.points)
+    evaluate(gp, plane.points, gp.offset, moments)
+    for e in range(len(plane.centre)):
+        plane.centre[e] += regress(moments.mean[e], slope, plane.misfit)
+        plane.charged[e] = sigma_mean(moments.charged[e], size)
+        plane.added[e] = sigma_mean(moments.variance[e], size)
+        for k in range(size + 1):
+            plane.added[e] += plane.misfit[k] * plane.misfit[k]
+        for i in range(size - 1, -1, -1):  # from whitened states back to states
+            for k in range(i + 1, size):
+                slope[i] -= belief.root[k, i] * slope[k]
+            slope[i] /= belief.root[i, i]
+            plane.matrix[e, i] += slope[i]
+
+
+@inner
+def _expand(emission: PackedEmission, t: int, plane: Linearised, belief: Belief, damped: bool) -> float:
+    """The site's gradient and curvature at `belief.point`, and, unless `damped`, its value."""
+    size, family, value = len(belief.mean), emission.family, emission.constants[t]
+    for i in range(size):
+        belief.gradient[i] = 0.0
+        for j in range(size):
+            belief.curvature[i, j] = 0.0
+    for e in range(len(plane.centre)):
+        if emission.observed[t, e] == 0:
+            continue
+        y, eta, shape, charged, added = emission.values[t, e], plane.centre[e], emission.shape[e], plane.charged[e], plane.added[e]
+        for i in range(size):
+            eta += plane.matrix[e, i] * (belief.point[i] - belief.mean[i])
+        variance = added if family == GAUSSIAN else added + charged
+        gradient, curvature = _slope(family, y, eta, variance, shape, emission.dof, damped)
+        if not damped and charged + added > 0:
+            value += first(_uncertain_log_kernel(family, y, fill(eta), shape, fill(charged), fill(added)))
+        elif not damped:
+            value += first(_log_kernel(family, y, fill(eta), shape, emission.dof))
+        for i in range(size):
+            belief.gradient[i] += gradient * plane.matrix[e, i]
+            for j in range(i + 1):
+                belief.curvature[i, j] += curvature * plane.matrix[e, i] * plane.matrix[e, j]
+    for i in range(size):
+        for j in range(i):
+            belief.curvature[j, i] = belief.curvature[i, j]
+    return value
+
+
+@inner
+def find_site(emission: PackedEmission, gp: PackedGP, moments: Moments, t: int, plane: Linearised, belief: Belief) -> float:
+    """Row t's site for the belief's prior, as `EmissionModel.site` finds it. Returns the site's value."""
+    for e in range(len(plane.centre)):
+        plane.centre[e] = emission.offsets[t, e]
+        for i in range(len(belief.mean)):
+            plane.matrix[e, i] = emission.matrix[e, i]
+            plane.centre[e] += emission.matrix[e, i] * belief.mean[i]
+    if len(gp.offset) > 0:
+        _add_gp(gp, moments, belief, plane)
+    copy(belief.mean, belief.point)
+    value = 0.0
+    for remaining in range(emission.newton_steps, -1, -1):
+        value = _expand(emission, t, plane, belief, remaining > 0)
+        if remaining > 0:
+            condition(belief, 0.0)
+            copy(belief.new_mean, belief.point)
+    return value

@@ -1,0 +1,129 @@
+"""Frozen tensors rearranged into the arrays that the kernels read."""
+
+import math
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpssm_torch.gp.covariance import Stationary
+from gpssm_torch.gp.dynamics import Dynamics, Role
+from gpssm_torch.gp.posterior import Posterior
+from gpssm_torch.smoothers.fused.gp import TILE, Moments, PackedGP
+from gpssm_torch.smoothers.fused.lanes import WIDTH
+
+
+def dense(tensor: Tensor) -> np.ndarray:
+    """A contiguous float64 array, so that each kernel is compiled for one layout."""
+    return np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64)
+
+
+def padded(count: int, multiple: int = WIDTH) -> int:
+    return -(-count // multiple) * multiple
+
+
+def carve(*shapes: tuple[int, ...]) -> list[np.ndarray]:
+    """Zeroed arrays that each start on a cache line: a vector that straddles two costs two loads."""
+    sizes = [padded(math.prod(shape), 8) for shape in shapes]
+    buffer = np.zeros(sum(sizes) + 8)
+    start, arrays = -buffer.__array_interface__["data"][0] % 64 // 8, []
+    for shape, size in zip(shapes, sizes, strict=True):
+        arrays.append(buffer[start : start + math.prod(shape)].reshape(shape))
+        start += size
+    return arrays
+
+
+def obstacle(posterior: Posterior) -> str | None:
+    """Why the kernels cannot evaluate this GP, if they cannot."""
+    if posterior.q.mean.device.type != "cpu":
+        return "the model is not on the CPU"
+    if not isinstance(posterior.basis.covariance, Stationary):
+        return "the kernel is not an RBF or Matérn kernel that all outputs share"
+    return None if posterior.basis.mean is None else "the GP has a mean module"
+
+
+def moments_for(gp: PackedGP, count: int) -> Moments:
+    """Space for the results of `gp` at `count` (padded) particles."""
+    results = (len(gp.offset), count)
+    return Moments(*carve(results, results, results, (gp.forms.shape[1], WIDTH), (len(gp.rates), WIDTH), (len(gp.forms), WIDTH)))
+
+
+@cache
+def no_gp() -> PackedGP:
+    vector, matrix = np.zeros(0), np.zeros((0, 0))
+    return PackedGP(0.5, vector, matrix, matrix, matrix, vector, np.zeros((0, 0, 0)), vector, vector, matrix, matrix)
+
+
+@cache
+def _fold(size: int) -> np.ndarray:
+    return 2 * np.tri(size) - np.eye(size)
+
+
+def pack_gp(
+    posterior: Posterior, roles: tuple[Role, Role], linear: np.ndarray, offset: np.ndarray, noise: np.ndarray | None
+) -> PackedGP:
+    """Pack G GP outputs as the last rows of a linear map (O, P). `noise` (G,) is the transition's Q."""
+    basis, covariance = posterior.basis, posterior.basis.covariance
+    assert isinstance(covariance, Stationary)
+    whiten, amplitude, rates = dense(basis.whiten)[0], dense(basis.amplitude), dense(covariance.rates)
+    outputs, size, scale = len(amplitude), len(whiten), amplitude**2
+    spread = dense(posterior.q.root) @ whiten
+    # Form 0 is the unscaled B, and form 1 + g is output g's unscaled AΣAᵀ.
+    forms = np.concatenate([-(whiten.T @ whiten)[None], spread.transpose(0, 2, 1) @ spread])
+    offsets = np.eye(1, outputs + 1)[0]
+    mixes = {role: np.zeros((outputs, outputs + 1)) for role in ("noise", "penalty", "ignored")}
+    mixes[roles[0]][:, 0] = scale
+    mixes[roles[1]][:, 1:] = np.diag(scale)
+    noise_mix, charge_mix = mixes["noise"], mixes["penalty"]
+    if noise is not None and charge_mix.any() and not noise_mix.any():
+        merge = (charge_mix * (noise[0] / noise)[:, None]).sum(0, keepdims=True)  # all charged to the first output
+        noise_mix, charge_mix = np.zeros((outputs, 1)), np.eye(outputs, 1)
+    elif roles[0] == roles[1] != "ignored":
+        merge = noise_mix + charge_mix
+        noise_mix, charge_mix = (np.eye(outputs) * (roles[0] == role) for role in ("noise", "penalty"))
+    else:
+        used = (noise_mix + charge_mix).any(0)
+        merge, noise_mix, charge_mix = np.eye(outputs + 1)[used], noise_mix[:, used], charge_mix[:, used]
+    folded = np.zeros((len(merge), padded(size, TILE), padded(size, TILE)))
+    folded[:, :size, :size] = (merge @ forms.reshape(len(forms), -1)).reshape(-1, size, size) * _fold(size)
+
+    def last_rows(rows: np.ndarray) -> np.ndarray:
+        result = np.zeros((len(offset), *rows.shape[1:]))
+        result[len(offset) - outputs :] = rows
+        return result
+
+    return PackedGP(
+        float(covariance.smoothness),
+        rates,
+        dense(basis.points) * rates,
+        last_rows(amplitude[:, None] * (dense(posterior.q.mean) @ whiten)),
+        linear,
+        offset,
+        folded,
+        merge @ offsets,
+        last_rows(np.zeros(outputs) if noise is None else noise),
+        last_rows(noise_mix),
+        last_rows(charge_mix),
+    )
+
+
+def pack_dynamics(dynamics: Dynamics) -> PackedGP:
+    return pack_gp(dynamics.posterior, dynamics.roles, dense(dynamics.linear), dense(dynamics.offset), dense(dynamics.noise))
+
+
+def pack_emission_gp(posterior: Posterior | None, predictive: bool) -> PackedGP:
+    if posterior is None:
+        return no_gp()
+    outputs, size = len(posterior.q.mean), posterior.basis.points.shape[1]
+    role: Role = "noise" if predictive else "penalty"
+    return pack_gp(posterior, (role, role), np.zeros((outputs, size)), np.zeros(outputs), None)
+
+
+def counter_for(seed: int, job: int) -> np.ndarray:
+    """A random stream for one job. Streams lie 2⁴⁰ draws apart, so a result does not depend on who computes it."""
+    return np.array([(seed + (job << 40)) % 2**64], np.uint64)
+
+
+def tensors(dtype: torch.dtype, *arrays: np.ndarray) -> list[Tensor]:
+    return [torch.from_numpy(array).to(dtype) for array in arrays]

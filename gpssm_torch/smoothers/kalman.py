@@ -1,0 +1,101 @@
+"""The sigma-point Kalman smoother."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from gpssm_torch.runtime import require_choice, seeded
+from gpssm_torch.smoothers.fused import driver
+from gpssm_torch.smoothers.gaussian import (
+    apply,
+    condition,
+    moments,
+    require_gaussian,
+    safe_root,
+    sample_backward,
+    sigma_rule,
+)
+from gpssm_torch.smoothers.protocol import Cloud, GaussianMarkovModel, MarkovModel, Sweep
+
+
+class GaussianPass(NamedTuple):
+    """Filtered moments, and the backward model x[t] = offsets[t] + gains[t] x[t + 1] + noise_roots[t] ε."""
+
+    means: Tensor  # (B, T, D)
+    roots: Tensor  # (B, T, D, D)
+    offsets: Tensor  # (B, T - 1, D)
+    gains: Tensor  # (B, T - 1, D, D)
+    noise_roots: Tensor  # (B, T - 1, D, D)
+    log_evidence: Tensor  # (B, T)
+
+    def cloud(self) -> Cloud:
+        """The last row's filter as sigma points."""
+        nodes, weights = sigma_rule(self.means.shape[-1], self.means)
+        return Cloud(self.means[:, -1:] + nodes @ self.roots[:, -1].mT, weights.log().expand(len(self.means), -1))
+
+
+def gaussian_filter(model: GaussianMarkovModel, start: Cloud | None) -> GaussianPass:
+    """One forward pass in batched PyTorch. The potential lowers the evidence, and does not move the state."""
+    batch, initial = len(model.lengths), model.initial()
+    if start is None:
+        mean, root = initial.mean.expand(batch, 1, -1), initial.scale_tril.expand(batch, 1, -1, -1)  # type: ignore[attr-defined]
+        mean, root, log_evidence = condition(mean, root, model.site(0, mean, root))
+    else:
+        mean, covariance = moments(start.points, start.log_weights.exp())
+        root, log_evidence = safe_root(covariance), mean.new_zeros(batch, 1)
+    nodes, weights = sigma_rule(mean.shape[-1], mean)
+    rows, links = [(mean, root, log_evidence)], [(mean[:, :0], root[:, :0], root[:, :0])]
+    for t in range(1, max(model.lengths)):
+        step, potential = model.step(t - 1, mean + nodes @ root[:, 0].mT)
+        predicted = weights[None] @ step.mean
+        slope = (nodes.T * weights) @ (step.mean - predicted)
+        _, misfit = moments(step.mean - nodes @ slope, weights[None])
+        noise = misfit + torch.diag_embed(weights[None] @ step.variance)
+        slope = slope.mT.unsqueeze(1)
+        wide = safe_root(slope @ slope.mT + noise)
+        gain = solve_triangular(wide.mT, solve_triangular(wide, slope, upper=False), upper=True).mT
+        # Joseph's form: a sum of squares stays positive where the usual difference cancels.
+        rest = root - root @ gain @ slope
+        gain = root @ gain
+        links.append((mean - apply(gain, predicted), gain, safe_root(rest @ rest.mT + gain @ noise @ gain.mT)))
+        mean, root, log_evidence = condition(predicted, wide, model.site(t, predicted, wide))
+        rows.append((mean, root, log_evidence if potential is None else log_evidence + potential @ weights[:, None]))
+    means, roots, log_evidence = (torch.cat(part, 1) for part in zip(*rows, strict=True))
+    offsets, gains, noise_roots = (torch.cat(part, 1) for part in zip(*links, strict=True))
+    return GaussianPass(means, roots, offsets, gains, noise_roots, log_evidence)
+
+
+@dataclass(frozen=True)
+class KalmanSmoother:
+    """A sigma-point Kalman smoother, for systems that are nearly linear across the uncertainty about their state.
+
+    It needs no process noise to stay on track, which makes it the better choice for precisely measured plants.
+
+    Args:
+        backend: As for `ParticleSmoother`.
+    """
+
+    backend: Literal["auto", "fused", "torch"] = "auto"
+
+    def __post_init__(self) -> None:
+        require_choice("backend", self.backend, driver.BACKENDS)
+
+    def run(
+        self, model: MarkovModel, num_samples: int, seed: int, *, start: Cloud | None = None, causal: bool = False
+    ) -> Sweep:
+        """See `Smoother.run`."""
+        model = require_gaussian(model, "Kalman")
+        driver.require_room(model, 8, num_samples)
+        if fused := driver.select(model, self.backend):
+            return driver.run_kalman(fused, num_samples, seed, start, causal)
+        with torch.no_grad(), seeded(seed, driver.device_of(model)):
+            result = gaussian_filter(model, start)
+            means, roots = (part if causal else part[:, -1:] for part in result[:2])
+            noise = torch.randn(*means.shape[:2], num_samples, means.shape[-1], dtype=means.dtype, device=means.device)
+            states = (means.unsqueeze(2) + noise @ roots.mT).transpose(1, 2)
+            if not causal:
+                states = sample_backward(states[:, :, 0], result.offsets, result.gains, result.noise_roots)
+        return Sweep(states, states[:, :, 1:], result.log_evidence, torch.ones_like(result.log_evidence), result.cloud())

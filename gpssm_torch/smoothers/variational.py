@@ -1,0 +1,124 @@
+"""A Gaussian q(x) with Markov structure, fitted by maximising the bound."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from gpssm_torch.runtime import require_choice, require_count, seeded
+from gpssm_torch.smoothers.fused import driver
+from gpssm_torch.smoothers.gaussian import apply, eye_like, require_gaussian, safe_root, sample_backward, sigma_rule
+from gpssm_torch.smoothers.kalman import GaussianPass, KalmanSmoother, gaussian_filter
+from gpssm_torch.smoothers.protocol import Cloud, GaussianMarkovModel, MarkovModel, Sweep
+
+
+class Chain(NamedTuple):
+    """x[t] = means[t] + roots[t] e[t], with e[t] ~ N(0, I) and e[t] ∝ couplings[t] e[t + 1] + noise.
+
+    Any values give a valid Gaussian whose marginals are known without a recursion, so rows are evaluated together.
+    """
+
+    means: Tensor  # (B, T, D)
+    roots: Tensor  # (B, T, D, D), lower triangular
+    couplings: Tensor  # (B, T - 1, D, D)
+
+    @staticmethod
+    def smoothed(result: GaussianPass) -> "Chain":
+        """The Kalman smoother's answer in this form."""
+        means, roots = [result.means[:, -1]], [safe_root(result.roots[:, -1] @ result.roots[:, -1].mT)]
+        for t in reversed(range(result.gains.shape[1])):
+            both = torch.cat([result.gains[:, t] @ roots[-1], result.noise_roots[:, t]], -1)
+            means.append(result.offsets[:, t] + apply(result.gains[:, t], means[-1]))
+            roots.append(safe_root(both @ both.mT))
+        stacked = torch.stack(roots[::-1], 1)
+        noise_roots = safe_root(result.noise_roots @ result.noise_roots.mT)
+        couplings = solve_triangular(noise_roots, result.gains @ stacked[:, 1:], upper=False)
+        return Chain(torch.stack(means[::-1], 1), stacked, couplings)
+
+    def noise_roots(self) -> Tensor:
+        """The factor (B, T - 1, D, D) of x[t] given x[t + 1]."""
+        norm = torch.linalg.cholesky_ex(eye_like(self.roots) + self.couplings @ self.couplings.mT)[0]
+        return solve_triangular(norm, self.roots[:, :-1], upper=False, left=False)
+
+    def moved(self, shift: Tensor, stretch: Tensor, twist: Tensor) -> "Chain":
+        """A neighbour, in coordinates scaled by this chain's own spread, which precondition the search."""
+        factor = stretch.tril(-1) + torch.diag_embed(stretch.diagonal(dim1=-2, dim2=-1).exp())
+        return Chain(self.means + apply(self.roots, shift), self.roots @ factor, self.couplings + twist)
+
+    def bound(self, model: GaussianMarkovModel) -> Tensor:
+        """Each row's share (B, T) of the bound, with expectations taken on sigma points."""
+        size, later = self.means.shape[-1], slice(0, self.means.shape[1] - 1)
+        nodes, weights = sigma_rule(size, self.means)
+        x = self.means.unsqueeze(2) + nodes @ self.roots.mT
+        first = model.initial().log_prob(x[:, :1]) @ weights
+        noise_roots = self.noise_roots()
+        pair_nodes, pair_weights = sigma_rule(2 * size, self.means)
+        ahead, own = pair_nodes.split(size, -1)
+        before = self.means[:, :-1].unsqueeze(2) + (ahead @ self.couplings.mT + own) @ noise_roots.mT
+        step, potential = model.step(later, before)
+        moves = step.log_prob(self.means[:, 1:].unsqueeze(2) + ahead @ self.roots[:, 1:].mT)
+        moves = (moves if potential is None else moves + potential) @ pair_weights
+        spreads = torch.cat([noise_roots, self.roots[:, -1:]], 1).diagonal(dim1=-2, dim2=-1)
+        entropy = spreads.abs().log().sum(-1) + size / 2 * math.log(2 * math.pi * math.e)
+        return torch.cat([first, moves], 1) + model.log_likelihood(slice(None), x) @ weights + entropy
+
+    def sample(self, count: int) -> Tensor:
+        noise_roots = self.noise_roots()
+        gains = solve_triangular(self.roots[:, 1:], noise_roots @ self.couplings, upper=False, left=False)
+        last = self.means[:, -1:].expand(-1, count, -1)
+        last = last + torch.randn_like(last) @ self.roots[:, -1].mT
+        return sample_backward(last, self.means[:, :-1] - apply(gains, self.means[:, 1:]), gains, noise_roots)
+
+
+def maximise(model: GaussianMarkovModel, start: Chain, iterations: int) -> Chain:
+    """Climb the bound from `start` with L-BFGS. If that fails, `start` is the answer."""
+    with torch.inference_mode(False), torch.enable_grad():
+        moves = [torch.zeros(part.shape, dtype=part.dtype, device=part.device, requires_grad=True) for part in start]
+        optimiser = torch.optim.LBFGS(moves, max_iter=iterations, history_size=10, line_search_fn="strong_wolfe")
+
+        def loss() -> Tensor:
+            value = -start.moved(*moves).bound(model).sum()
+            for move, gradient in zip(moves, torch.autograd.grad(value, moves), strict=True):
+                move.grad = gradient.nan_to_num(0.0, 0.0, 0.0).contiguous()
+            return value.detach().nan_to_num(1e15, 1e15)
+
+        optimiser.step(loss)
+    found = start.moved(*(move.detach() for move in moves))
+    return found if found.bound(model).sum() >= start.bound(model).sum() else start
+
+
+@dataclass(frozen=True)
+class VariationalSmoother:
+    """A Gaussian Markov q(x) that maximises the bound, starting from the Kalman smoother's. It runs in PyTorch.
+
+    Args:
+        iterations: L-BFGS iterations in each sweep.
+        backend: For filtering, which is the Kalman smoother's job.
+    """
+
+    iterations: int = 15
+    backend: Literal["auto", "fused", "torch"] = "auto"
+
+    def __post_init__(self) -> None:
+        require_count("iterations", self.iterations)
+        require_choice("backend", self.backend, driver.BACKENDS)
+
+    def run(
+        self, model: MarkovModel, num_samples: int, seed: int, *, start: Cloud | None = None, causal: bool = False
+    ) -> Sweep:
+        """See `Smoother.run`. The log evidence is the maximised bound."""
+        model = require_gaussian(model, "variational")
+        if num_samples == 0 or causal or start is not None or max(model.lengths) == 1:
+            return KalmanSmoother(self.backend).run(model, num_samples, seed, start=start, causal=causal)
+        driver.require_room(model, 200, num_samples)
+        with torch.no_grad(), seeded(seed, driver.device_of(model)):
+            fused = driver.select(model, self.backend)
+            result = GaussianPass(*driver.gaussian_pass(fused)) if fused else gaussian_filter(model, None)
+            if bool((model.step(0, result.means[:, :1])[0].variance == 0).any()):
+                raise ValueError('The variational smoother needs noise on every state. Use smoother="kalman".')
+            chain = maximise(model, Chain.smoothed(result), self.iterations)
+            states, bound = chain.sample(num_samples), chain.bound(model)
+        return Sweep(states, states[:, :, 1:], bound, torch.ones_like(bound), result.cloud())

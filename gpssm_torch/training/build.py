@@ -1,0 +1,87 @@
+"""An untrained model for given settings and data, in the data's units."""
+
+import copy
+import warnings
+
+import numpy as np
+from torch import nn
+
+from gpssm_torch.data.series import Series, column_moments
+from gpssm_torch.gp.transition import Transition
+from gpssm_torch.likelihoods.base import Likelihood
+from gpssm_torch.likelihoods.gp import GPLikelihood
+from gpssm_torch.likelihoods.linear import LinearLikelihood
+from gpssm_torch.likelihoods.module import ModuleLikelihood
+from gpssm_torch.model import GPSSM
+from gpssm_torch.training.segments import BATCH_ROWS
+from gpssm_torch.training.settings import GP_LIKELIHOODS, Settings
+
+FEWEST_ROWS = 10
+MOST_CHANNELS = 2000
+
+
+def check_trainable(series: Series) -> list[str]:
+    """Raise if nothing can be learned from these data. Return warnings about what is odd in them."""
+    steps, moments = sum(series.lengths) - len(series.lengths), column_moments(series.outputs)
+    if steps < FEWEST_ROWS - 1:
+        raise ValueError(
+            f"y is too short: it has {steps} step(s) from one row to the next, and needs {FEWEST_ROWS - 1}. "
+            "Time must run down the rows, in the shape (T, E)."
+        )
+    if series.output_dim > MOST_CHANNELS:
+        raise ValueError(f"y has {series.output_dim} channels, and the limit is {MOST_CHANNELS}. Is it transposed?")
+    if moments.observed.sum() == 0:
+        raise ValueError("y is all NaN: there is nothing observed to learn from.")
+    if moments.observed.sum() < FEWEST_ROWS:
+        raise ValueError(f"y has {moments.observed.sum():.0f} observed value(s), the rest NaN, and needs {FEWEST_ROWS}.")
+    absent = [series.output_names[e] if series.output_names else int(e) for e in np.flatnonzero(moments.observed == 0)]
+    notes = [f"Channel(s) {absent} are never observed, so their predictions mean nothing."] if absent else []
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return notes
+
+
+def default_inducing(width: int, rows: int) -> int:
+    """More inducing points for a GP with more inputs, and for data that can pin them down."""
+    wanted = min(16 + 8 * width, 48) * (1.5 if rows > BATCH_ROWS else 1)
+    return int(max(4, min(wanted, rows / 3)))
+
+
+def _likelihood(settings: Settings, sizes: tuple[int, int, int], rows: int) -> Likelihood:
+    choice = settings.likelihood
+    if isinstance(choice, Likelihood):
+        return copy.deepcopy(choice)
+    if isinstance(choice, nn.Module):
+        if settings.history:
+            raise ValueError('history needs counts: set likelihood to "poisson" or "negative_binomial".')
+        return ModuleLikelihood(choice, *sizes)
+    if choice in GP_LIKELIHOODS:
+        size = min(32, default_inducing(sizes[0], rows))
+        return GPLikelihood(*sizes, family=GP_LIKELIHOODS[choice], history=settings.history, num_inducing=size)  # type: ignore[arg-type]
+    return LinearLikelihood(*sizes, family=choice, history=settings.history)  # type: ignore[arg-type]
+
+
+def build(settings: Settings, series: Series, state_dim: int) -> GPSSM:
+    rows = sum(series.lengths)
+    transition = Transition(
+        state_dim,
+        series.input_dim,
+        num_inducing=settings.num_inducing or default_inducing(state_dim + series.input_dim, rows),
+        kernel=settings.kernel,
+        mean=settings.mean,
+        structure=settings.structure,
+        variance=settings.variance,
+    )
+    return GPSSM(transition, _likelihood(settings, (state_dim, series.output_dim, series.input_dim), rows))
+
+
+def adopt_units(model: GPSSM, series: Series, settings: Settings) -> None:
+    """Check the data against the model, and take the data's names and scales."""
+    model.series(series, None)
+    model.output_names, model.input_names = series.output_names, series.input_names
+    model.likelihood.adapt(series)
+    model.transition.input_scaler.set(*column_moments(series.inputs)[1:])
+    if {"state_offset", "emission_offset"} & set(settings.fixed or ()):
+        # With the origin where the user has it, an offset stays put while the matrices move.
+        model.likelihood.scaler.loc.zero_()
+        model.transition.input_scaler.loc.zero_()

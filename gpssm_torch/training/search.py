@@ -1,0 +1,217 @@
+"""Choosing the start, the state dimension, the smoother and the shape of SVI's segments, on training data alone."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from gpssm_torch.data.series import Series, column_moments
+from gpssm_torch.likelihoods.base import Likelihood
+from gpssm_torch.likelihoods.gp import GPLikelihood
+from gpssm_torch.likelihoods.linear import LinearLikelihood
+from gpssm_torch.model import GPSSM, PREDICTIVE_PARTICLES
+from gpssm_torch.runtime import derive_seed, parallel_map, stop_flag
+from gpssm_torch.smoothers.auxiliary import auxiliary_model
+from gpssm_torch.smoothers.fused import driver
+from gpssm_torch.smoothers.kalman import KalmanSmoother
+from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
+from gpssm_torch.smoothers.protocol import Smoother
+from gpssm_torch.smoothers.variational import VariationalSmoother
+from gpssm_torch.training import segments
+from gpssm_torch.training.build import adopt_units, build
+from gpssm_torch.training.count_starts import count_starts
+from gpssm_torch.training.initialise import initialise
+from gpssm_torch.training.learner import Learner, TrainingError
+from gpssm_torch.training.linear import has_identity_emission
+from gpssm_torch.training.settings import Settings
+from gpssm_torch.training.starts import Start, real_starts
+
+TRIAL_STEPS = 20
+SEARCH_STREAM = 1  # keeps the search's random numbers apart from the main run's
+
+
+class Plan(NamedTuple):
+    """The model to train, and how. Without `segments`, every step smooths all the data."""
+
+    model: GPSSM
+    smoother: Smoother
+    segments: segments.Segments | None
+
+
+def make_smoother(name: str, settings: Settings, integrators: int) -> Smoother:
+    if name in ("kalman", "variational"):
+        return (KalmanSmoother if name == "kalman" else VariationalSmoother)(backend=settings.backend)
+    sizes: dict[str, Any] = {"num_particles": settings.num_particles} if settings.num_particles else {}
+    if name == "gibbs":
+        return GibbsSmoother(**sizes, backend=settings.backend)
+    # With noiseless states, backward simulation can only follow the ancestry, which collapses.
+    lag = settings.lag or (20 if integrators else None)
+    lagged: dict[str, Any] = {"method": "fixed_lag", "lag": lag} if lag else {}
+    return ParticleSmoother(**sizes, **lagged, proposal=settings.proposal, backend=settings.backend)
+
+
+def predictive_smoother(smoother: Smoother) -> Smoother:
+    """What the verbs of a model that was trained with `smoother` use."""
+    backend = getattr(smoother, "backend", "auto")
+    if isinstance(smoother, KalmanSmoother | VariationalSmoother):
+        return KalmanSmoother(backend)  # type: ignore[arg-type]
+    return ParticleSmoother(max(PREDICTIVE_PARTICLES, getattr(smoother, "num_particles", 0)), backend=backend)  # type: ignore[arg-type]
+
+
+def _smoother_names(model: GPSSM, settings: Settings) -> list[str]:
+    """The smoothers worth comparing. The first tries the starts."""
+    if settings.smoother != "auto":
+        return [settings.smoother]
+    asked = settings.num_particles or settings.lag or settings.proposal == "bootstrap"
+    likelihood = model.likelihood
+    if asked or likelihood.counts or not isinstance(likelihood, LinearLikelihood) or model.transition.state_dim == 1:
+        return ["particle"]
+    return ["kalman", "particle"]
+
+
+@dataclass
+class _Trial:
+    """One candidate, trained a few steps at a time on the pilot data."""
+
+    name: str
+    learner: Learner
+    bounds: list[float] = field(default_factory=list)
+
+    @property
+    def score(self) -> float:
+        return float(np.mean(self.bounds[-4:])) if self.bounds else 0.0
+
+    def advance(self, pilot: Series, steps: int) -> None:
+        learner, optimizer = self.learner, self.learner.make_optimizer()
+        try:
+            for _ in range(steps):
+                if stop_flag()[0] or self.score == -math.inf:
+                    return
+                seed = derive_seed(learner.settings.seed, SEARCH_STREAM, len(self.bounds))
+                self.bounds.append(learner.step(pilot, segments.everything(pilot), (1.0, 1.0), seed, optimizer).bound)
+        except TrainingError:
+            self.bounds.append(-math.inf)
+
+
+class _Search:
+    def __init__(self, series: Series, settings: Settings, notify: Callable[[str], None]) -> None:
+        self.series, self.settings, self.notify = series, settings, notify
+        self.pilot, self.steps = segments.pilot(series), min(TRIAL_STEPS, settings.max_steps)
+        self.tried: list[dict[str, Any]] = []
+
+    def starts(self, template: GPSSM) -> list[Start]:
+        batch, likelihood = template.batch(self.pilot, self.pilot.whole()), template.likelihood
+        outputs, inputs = ([part[b, :n].numpy() for b, n in enumerate(batch.lengths)] for part in batch[:2])
+        size = template.transition.state_dim
+        if likelihood.counts:
+            return list(count_starts(outputs, size, template.transition.integrators > 0))
+        if not isinstance(likelihood, LinearLikelihood):
+            moments = column_moments(outputs)
+            outputs = [(y - moments.mean) / np.where(moments.std > 0, moments.std, 1) for y in outputs]
+        identity = has_identity_emission(template, self.settings.fixed or {})
+        kind = "identity" if identity else "gp" if isinstance(likelihood, GPLikelihood) else "linear"
+        return [Start(name, make()) for name, make in real_starts(outputs, inputs, size, kind)]
+
+    def race(self, trials: list[_Trial]) -> list[_Trial]:
+        """Advance the trials, and return them best first."""
+        model = trials[0].learner.model
+        probe = auxiliary_model(model.transition, model.likelihood, model.batch(self.pilot, self.pilot.whole()), model.dtype)
+        # The PyTorch path draws from the global generator, which threads cannot share.
+        shared = driver.select(probe, self.settings.backend) is None or self.settings.smoother == "variational"
+        parallel_map(lambda trial: trial.advance(self.pilot, self.steps), trials, inline=shared or len(trials) == 1)
+        return sorted(trials, key=lambda trial: -trial.score)
+
+    def best_start(self, template: GPSSM, compared: bool) -> _Trial:
+        """Successive halving. A lone start is trained only if it is to be `compared` with other dimensions."""
+        adopt_units(template, self.series, self.settings)
+        size, trials = template.transition.state_dim, []
+        smoother = make_smoother(_smoother_names(template, self.settings)[0], self.settings, template.transition.integrators)
+        self.notify(f"trying starts with {size} state(s)")
+        for start in self.starts(template):
+            model = copy.deepcopy(template)
+            initialise(model, model.batch(self.pilot, self.pilot.whole()), start, self.settings)
+            trials.append(_Trial(start.name, Learner(model, smoother, self.settings)))
+        if len(trials) > 1 or compared:
+            trials = self.race(trials)
+            self.tried += [{"state_dim": size, "start": trial.name, "bound": trial.score} for trial in trials]
+            trials = self.race(trials[:2])
+        return trials[0]
+
+    def best_dimension(self) -> _Trial:
+        """Add states while they pay for their parameters, by the Bayesian information criterion."""
+        settings, rows, channels = self.settings, sum(self.pilot.lengths), self.series.output_dim
+        sizes = (2, 4, 6, 8, 12) if channels > 8 else (1, 2, 3, 4, 5, 6, 8)
+        best, best_score, misses = None, -math.inf, 0
+        for size in (size for size in sizes if size > 1 or settings.structure == "full"):
+            trial = self.best_start(build(settings, self.series, size), compared=True)
+            free = size * (2 * min(channels, size) + channels + self.series.input_dim + 2)
+            score = trial.score - 0.5 * free * math.log(rows) / rows
+            best, best_score, misses = (trial, score, 0) if best is None or score > best_score else (best, best_score, misses + 1)
+            if misses == 2 or 10 * free > rows * channels:
+                break
+        return best  # type: ignore[return-value]
+
+    def best_smoother(self, trial: _Trial) -> _Trial:
+        model = trial.learner.model
+        names = _smoother_names(model, self.settings)
+        if len(names) == 1 or trial.score == -math.inf:
+            return trial
+        self.notify("comparing smoothers")
+        smoothers = [make_smoother(name, self.settings, model.transition.integrators) for name in names]
+        return self.race([_Trial(trial.name, Learner(copy.deepcopy(model), s, self.settings)) for s in smoothers])[0]
+
+
+@torch.no_grad()
+def _filter_memory(model: GPSSM, pilot: Series) -> float:
+    """The rows over which the filter of the model's linear part forgets its start."""
+    transition, likelihood = model.transition, model.likelihood
+    size = transition.state_dim
+    if not isinstance(likelihood, LinearLikelihood):
+        return 10.0
+    batch = model.batch(pilot, pilot.whole())
+    bend = likelihood.family().slope(batch.outputs.nan_to_num(0.0), likelihood.offsets(batch))[1]
+    bend = (bend * ~batch.outputs.isnan()).sum((0, 1)) / sum(batch.lengths)
+    matrix, eye = transition.linear[:, :size], torch.eye(size, dtype=torch.float64)
+    information = (likelihood.weights[:, :size].T * bend) @ likelihood.weights[:, :size]
+    noise, covariance = torch.nn.functional.pad(transition.log_noise.exp(), (transition.integrators, 0)).diag(), eye
+    for _ in range(200):
+        loop = matrix @ torch.linalg.inv(eye + covariance @ information)
+        covariance = loop @ covariance @ matrix.T + noise
+    radius = float(torch.linalg.eigvals(loop.nan_to_num(1.0, 1.0, 1.0)).abs().max())
+    return -1 / math.log(min(max(radius, 0.1), 0.999))
+
+
+def _segments(model: GPSSM, series: Series, settings: Settings) -> segments.Segments | None:
+    asked = settings.segment_length or settings.num_segments or settings.buffer
+    if settings.mode == "batch" or (settings.mode == "auto" and not asked and segments.suits_batch(series)):
+        return None
+    buffer = settings.buffer or int(np.clip(3 * _filter_memory(model, segments.pilot(series)), 10, 100))
+    length = settings.segment_length or min(max(100, 4 * buffer), max(series.lengths))
+    wanted = min(segments.STEP_ROWS, sum(series.lengths)) / length
+    return segments.Segments(int(length), int(settings.num_segments or 2 * math.ceil(wanted / 2)), int(buffer))
+
+
+def make_plan(series: Series, settings: Settings, given: GPSSM | None, notify: Callable[[str], None]) -> Plan:
+    """Search for the best beginning. A `given` model is used as it is if it has been trained, and as a mould if not."""
+    if given is not None and given.record:
+        model = copy.deepcopy(given)
+        model.series(series, None)
+        name = "kalman" if isinstance(model.smoother, KalmanSmoother) else "particle"
+        name = name if settings.smoother == "auto" else settings.smoother
+        return Plan(model, make_smoother(name, settings, model.transition.integrators), _segments(model, series, settings))
+    search = _Search(series, settings, notify)
+    size = settings.likelihood.state_dim if isinstance(settings.likelihood, Likelihood) else settings.state_dim
+    if given is not None:
+        trial = search.best_start(copy.deepcopy(given).cpu(), compared=False)
+    elif size == "auto":
+        trial = search.best_dimension()
+    else:
+        trial = search.best_start(build(settings, series, int(size)), compared=False)
+    trial = search.best_smoother(trial)
+    model = trial.learner.model
+    model.record = {"start": trial.name, "starts": search.tried}
+    return Plan(model, trial.learner.smoother, _segments(model, series, settings))

@@ -1,0 +1,69 @@
+"""Which rows a training step sees, and what each of them counts for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpssm_torch.data.series import Series, Window
+
+BATCH_ROWS = 3000  # more rows than this, padding included, are learned by SVI
+STEP_ROWS = 2400  # about how many rows an SVI step counts
+PILOT_ROWS = 3000
+
+
+class Minibatch(NamedTuple):
+    """Windows to smooth, and `weights` (B, T) that make a sum over their rows estimate the sum over all rows."""
+
+    windows: list[Window]
+    weights: np.ndarray
+
+
+class Segments(NamedTuple):
+    """The shape of an SVI step."""
+
+    length: int
+    number: int
+    buffer: int
+
+
+def suits_batch(series: Series) -> bool:
+    return len(series.lengths) * max(series.lengths) <= BATCH_ROWS
+
+
+def everything(series: Series) -> Minibatch:
+    lengths = np.array(series.lengths)
+    return Minibatch(series.whole(), (np.arange(lengths.max()) < lengths[:, None]).astype(float))
+
+
+def random_segments(series: Series, shape: Segments, seed: int) -> Minibatch:
+    """Segments may overhang a trial's ends, so every row is as likely as any other. Their starts are stratified."""
+    lengths, rng = np.array(series.lengths), np.random.default_rng(seed)
+    ends = np.cumsum(lengths + shape.length - 1)
+    positions = ((np.arange(shape.number) + rng.random(shape.number)) * ends[-1] / shape.number).astype(np.int64)
+    trials = ends.searchsorted(positions.clip(max=ends[-1] - 1), side="right")
+    starts = positions - ends[trials] + lengths[trials]
+    first, last = starts.clip(min=0), np.minimum(starts + shape.length, lengths[trials])
+    low, high = (first - shape.buffer).clip(min=0), np.minimum(last + shape.buffer, lengths[trials])
+    rows = low[:, None] + np.arange((high - low).max())
+    weights = ((rows >= first[:, None]) & (rows < last[:, None])) * (ends[-1] / (shape.length * shape.number))
+    return Minibatch([Window(*map(int, window)) for window in zip(trials, low, high, strict=True)], weights)
+
+
+def pilot(series: Series) -> Series:
+    """A few thousand rows, spread evenly over the observed data, on which to compare starting points."""
+    if suits_batch(series):
+        return series
+    span = int(min(PILOT_ROWS // 4, 2 * np.average(series.lengths), max(series.lengths)))
+    windows = [
+        Window(trial, max(0, min(start, length - span)), min(start + span, length))
+        for trial, length in enumerate(series.lengths)
+        for start in range(0, length, span)
+    ]
+    wanted = max(1, PILOT_ROWS // span)
+    for count in (wanted, 8 * wanted, len(windows)):  # look further only if gaps spoil the first choice
+        chosen = [windows[i] for i in np.unique(((np.arange(count) + 0.5) * len(windows) / count).astype(int))]
+        seen = np.array([np.mean(~np.isnan(part)) * len(part) for part in series.select(chosen).outputs])
+        usable = [window for window, rows in zip(chosen, seen, strict=True) if rows > 0.25 * seen.max()]
+        if len(usable) >= wanted:
+            break
+    return series.select([usable[i] for i in np.unique(np.linspace(0, len(usable) - 1, wanted).astype(int))])

@@ -1,0 +1,106 @@
+"""Every choice that training offers. `fit`, the Lightning module and the command share this one list."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from torch import nn
+from torch.distributions import Distribution
+
+from gpssm_torch.gp.dynamics import OBJECTIVES, VARIANCES
+from gpssm_torch.likelihoods.families import FAMILIES
+from gpssm_torch.runtime import require_choice, require_count
+from gpssm_torch.smoothers.particle import ParticleSmoother
+from gpssm_torch.storage import SMOOTHERS
+
+GP_LIKELIHOODS = {"gp": "gaussian", "gp_poisson": "poisson"}
+MOST_STATES = 32
+MOST_INDUCING = 1000
+
+LikelihoodName = Literal["gaussian", "student_t", "poisson", "negative_binomial", "gp", "gp_poisson"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit. Whatever is None or "auto" is chosen from the training data.
+
+    Args:
+        state_dim: The number of states, up to 32.
+        likelihood: The observation model. "gp" and "gp_poisson" add a GP to the emission. A module must map states
+            (..., D) to a distribution over observations (..., E).
+        structure: "second_order" makes the first half of the states integrals of the second half.
+        history: For counts, how many of a unit's own earlier bins its rate depends on.
+        num_inducing: The number of inducing points, up to 1000.
+        kernel: A GPyTorch kernel on the standardised states and inputs. Default is Matern 5/2.
+        mean: A GPyTorch mean, added to the linear part.
+        variance: What the inducing points leave unexplained is part of the function ("gp"), fresh noise at every
+            step ("heteroscedastic"), or absent ("rbf").
+        objective: "paper" is the paper's bound. "heteroscedastic" counts that unexplained variance as noise.
+        stable: Keep the linear part's eigenvalues inside the unit circle, so that forecasts stay bounded.
+        fixed: Known values by parameter name, in the data's units, such as {observation_noise: 0.01}.
+        priors: Distributions by parameter name, in the data's units.
+        smoother: How to get q(x).
+        num_particles: Particles in each training sweep.
+        proposal: For the particle smoother, "adapted" looks at the observation, and "bootstrap" does not.
+        lag: Use the paper's fixed-lag smoother with this lag, in place of backward simulation.
+        backend: "fused" is the Numba kernel, "torch" the batched PyTorch path, "auto" the first where it applies.
+        mode: "batch" smooths all the data at every step, and "svi" random segments.
+        segment_length: Rows in each SVI segment.
+        num_segments: Segments in each SVI step, on each process.
+        buffer: Rows of context on either side of a segment.
+        max_steps: The most steps to take, if the bound does not settle first.
+        learning_rate: Adam's step in the logarithms of noises and kernel parameters.
+        seed: One seed gives one model.
+    """
+
+    state_dim: int | Literal["auto"] = "auto"
+    likelihood: LikelihoodName | nn.Module = "gaussian"
+    structure: Literal["full", "second_order"] = "full"
+    history: int = 0
+    num_inducing: int | None = None
+    kernel: Kernel | None = None
+    mean: Mean | None = None
+    variance: Literal["gp", "heteroscedastic", "rbf"] = "gp"
+    objective: Literal["paper", "heteroscedastic"] = "paper"
+    stable: bool = True
+    fixed: dict[str, Any] | None = None
+    priors: dict[str, Distribution] | None = None
+    smoother: Literal["auto", "particle", "kalman", "gibbs", "variational"] = "auto"
+    num_particles: int | None = None
+    proposal: Literal["adapted", "bootstrap"] = "adapted"
+    lag: int | None = None
+    backend: Literal["auto", "fused", "torch"] = "auto"
+    mode: Literal["auto", "batch", "svi"] = "auto"
+    segment_length: int | None = None
+    num_segments: int | None = None
+    buffer: int | None = None
+    max_steps: int = 400
+    learning_rate: float = 0.1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("num_inducing", "num_particles", "lag", "segment_length", "num_segments", "buffer"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name))
+        for name, minimum in (("history", 0), ("max_steps", 1), ("seed", 0)):
+            object.__setattr__(self, name, require_count(name, getattr(self, name), minimum))
+        if self.state_dim != "auto" and require_count('state_dim, unless "auto",', self.state_dim) > MOST_STATES:
+            raise ValueError(f"state_dim can be at most {MOST_STATES}, got {self.state_dim}.")
+        if (self.num_inducing or 0) > MOST_INDUCING:
+            raise ValueError(f"num_inducing can be at most {MOST_INDUCING}, got {self.num_inducing}.")
+        if not isinstance(self.likelihood, nn.Module):
+            require_choice("likelihood", self.likelihood, (*FAMILIES, *GP_LIKELIHOODS))
+        require_choice("structure", self.structure, ("full", "second_order"))
+        require_choice("variance", self.variance, tuple(VARIANCES))
+        require_choice("objective", self.objective, tuple(OBJECTIVES))
+        require_choice("smoother", self.smoother, ("auto", *SMOOTHERS))
+        require_choice("mode", self.mode, ("auto", "batch", "svi"))
+        ParticleSmoother(self.num_particles or 2, self.proposal, backend=self.backend)
+        if not isinstance(self.learning_rate, float | int) or not 0 < self.learning_rate <= 1:
+            raise ValueError(f"learning_rate must be above 0 and at most 1, got {self.learning_rate!r}.")
+        for name, prior in (self.priors or {}).items():
+            if not isinstance(prior, Distribution):
+                raise ValueError(f"priors[{name!r}] must be a distribution, such as GammaPrior(2, 1), got {prior!r}.")
+            if name in (self.fixed or {}):
+                raise ValueError(f"{name!r} is in both fixed and priors. Keep one.")

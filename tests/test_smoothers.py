@@ -1,0 +1,165 @@
+import linear_gaussian as system
+import numpy as np
+import pytest
+import torch
+
+from gpssm_torch.gp.statistics import Statistics
+from gpssm_torch.gp.transition import Transition
+from gpssm_torch.likelihoods.gp import GPLikelihood
+from gpssm_torch.likelihoods.linear import LinearLikelihood
+from gpssm_torch.smoothers.auxiliary import auxiliary_model
+from gpssm_torch.smoothers.kalman import KalmanSmoother, gaussian_filter
+from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
+from gpssm_torch.smoothers.variational import Chain, VariationalSmoother, maximise
+
+BACKENDS = ["fused", "torch"]
+SMOOTHERS = {
+    "adapted": lambda backend: ParticleSmoother(4000, backend=backend),
+    "bootstrap": lambda backend: ParticleSmoother(12000, "bootstrap", backend=backend),
+    "fixed_lag": lambda backend: ParticleSmoother(8000, method="fixed_lag", lag=6, backend=backend),
+    "kalman": KalmanSmoother,
+    "variational": lambda backend: VariationalSmoother(backend=backend),
+}
+
+
+def linear_model(*pairs, dtype=torch.float64):
+    return auxiliary_model(*system.parts(), system.as_batch(*pairs), dtype, "paper")
+
+
+def assert_matches_exact(states, successors, y, u, tolerance):
+    mean, covariance, _ = system.exact(y, u)
+    states, successors = states[:, : len(y)].double().numpy(), successors[:, : len(y) - 1].double().numpy()
+    np.testing.assert_allclose(states.mean(0), mean, atol=tolerance)
+    np.testing.assert_allclose(states.std(0).ravel(), np.sqrt(covariance.diagonal()), atol=tolerance)
+    lagged = ((states - mean)[:, :-1] * (successors - mean[1:])).mean(0)
+    np.testing.assert_allclose(lagged.ravel(), covariance.diagonal(2), atol=tolerance)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("name", SMOOTHERS)
+def test_moments_and_evidence_match_the_exact_smoother(name, backend):
+    trials = [system.sample(16, 0), system.sample(9, 1)]
+    sweep = SMOOTHERS[name](backend).run(linear_model(*trials), 3000, seed=0)
+    for b, (y, u) in enumerate(trials):
+        assert_matches_exact(sweep.states[b], sweep.successors[b], y, u, 0.06)
+        tolerance = 1e-5 if name in ("kalman", "variational") else 0.2
+        assert sweep.log_evidence[b].sum().item() == pytest.approx(system.exact(y, u)[2], abs=tolerance)
+
+
+@pytest.mark.parametrize("name", ["adapted", "kalman"])
+def test_float32_is_sound(name):
+    y, u = system.sample(16)
+    sweep = SMOOTHERS[name]("torch").run(linear_model((y, u), dtype=torch.float32), 3000, seed=0)
+    assert sweep.states.dtype == torch.float32
+    assert_matches_exact(sweep.states[0], sweep.successors[0], y, u, 0.06)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_gibbs_removes_the_bias_of_two_particles(backend):
+    y, u = system.sample(8)
+    model = linear_model(*[(y, u)] * 300)
+    sweep = GibbsSmoother(2, burn_in=30, backend=backend).run(model, 10, seed=0)
+    assert_matches_exact(sweep.states.flatten(0, 1), sweep.successors.flatten(0, 1), y, u, 0.05)
+    plain = ParticleSmoother(2, backend=backend).run(model, 10, seed=0).states
+    assert np.abs(plain.mean((0, 1)).numpy() - system.exact(y, u)[0]).max() > 0.08
+
+
+def test_maximising_the_bound_finds_the_exact_smoother_from_a_wrong_start():
+    y, u = system.sample(8)
+    model = linear_model((y, u))
+    right = Chain.smoothed(gaussian_filter(model, None))
+    wrong = Chain(right.means + 0.7, right.roots * 2, right.couplings * 0)
+    mean, _, log_evidence = system.exact(y, u)
+    assert wrong.bound(model).sum() < log_evidence - 10
+    found = maximise(model, wrong, 100)
+    assert found.bound(model).sum().item() == pytest.approx(log_evidence, abs=1e-3)
+    np.testing.assert_allclose(found.means[0], mean, atol=0.01)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("name", ["adapted", "kalman"])
+def test_a_carried_cloud_continues_the_filter(name, backend):
+    y, u = system.sample(20)
+    smoother = SMOOTHERS[name](backend)
+    first = smoother.run(linear_model((y[:10], u[:10])), 0, seed=0)
+    second = smoother.run(linear_model((y[9:], u[9:])), 0, seed=1, start=first.cloud)
+    assert (first.log_evidence.sum() + second.log_evidence.sum()).item() == pytest.approx(system.exact(y, u)[2], abs=0.2)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("name", ["adapted", "kalman"])
+def test_causal_samples_come_from_the_filter(name, backend):
+    y, u = system.sample(12)
+    states = SMOOTHERS[name](backend).run(linear_model((y, u)), 3000, seed=0, causal=True).states[0]
+    for t in (2, 7):
+        np.testing.assert_allclose(states[:, t].mean(0), system.exact(y[: t + 1], u[: t + 1])[0][-1], atol=0.05)
+
+
+def bent(gp, seed):
+    """Give a GP a posterior that is far from its prior."""
+    rng = torch.Generator().manual_seed(seed)
+    outputs, size = gp.output_dim, len(gp.variational_strategy.inducing_points)
+    features, targets = torch.randn(outputs, 30, size, generator=rng), torch.randn(outputs, 30, generator=rng)
+    gp.variational_strategy.set_optimum(Statistics.of(features.double(), targets.double(), torch.ones(outputs, 30)))
+    gp.covar_module.outputscale = torch.linspace(0.05, 0.1, outputs)
+
+
+def nonlinear_model(family, objective, structure="full"):
+    transition = Transition(2, 1, num_inducing=7, structure=structure)
+    transition.linear[-1, :3] = torch.tensor([-0.3, 0.3, 0.2])
+    bent(transition.gp, 0)
+    likelihood = (GPLikelihood if "gp_" in family else LinearLikelihood)(2, 3, 1, family=family.removeprefix("gp_"))
+    likelihood.log_shape.data.fill_(0.0)
+    if "gp_" in family:
+        bent(likelihood.gp, 1)
+    y, u = system.sample(12)
+    y = np.round(np.abs(y)) if likelihood.counts else y
+    return auxiliary_model(transition, likelihood, system.as_batch((y, u)), torch.float64, objective)
+
+
+FAMILIES = ["gaussian", "student_t", "poisson", "negative_binomial", "gp_gaussian", "gp_poisson"]
+
+
+@pytest.mark.parametrize("objective", ["paper", "heteroscedastic", None])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_both_paths_give_one_kalman_evidence(family, objective):
+    model = nonlinear_model(family, objective)
+    fused, eager = (KalmanSmoother(backend).run(model, 0, seed=0).log_evidence for backend in BACKENDS)
+    torch.testing.assert_close(fused, eager, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("structure", ["full", "second_order"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_proposal_and_path_estimates_one_evidence(family, structure):
+    model = nonlinear_model(family, "paper", structure)
+    reference = ParticleSmoother(100_000, "bootstrap").run(model, 0, seed=0).log_evidence
+    for smoother in [ParticleSmoother(4000), ParticleSmoother(4000, backend="torch")]:
+        torch.testing.assert_close(smoother.run(model, 0, seed=1).log_evidence, reference, atol=0.12, rtol=0)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_the_trace_penalty_falls_on_every_state_but_the_last(backend):
+    # Far from its inducing points, the GP's variance is its scale, so each penalty is known.
+    transition, likelihood = system.parts()
+    transition.gp.covar_module.outputscale = 0.03
+    transition.gp.variational_strategy.inducing_points.data += 1000
+    trials = [system.sample(7), system.sample(4, 1)]
+    model = auxiliary_model(transition, likelihood, system.as_batch(*trials), torch.float64, "paper")
+    evidence = ParticleSmoother(20_000, backend=backend).run(model, 0, seed=0).log_evidence.sum(1)
+    expected = [system.exact(y, u)[2] - (len(y) - 1) * 0.5 * (0.03 / system.Q).sum() for y, u in trials]
+    np.testing.assert_allclose(evidence, expected, atol=0.06)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("method", ["backward", "fixed_lag"])
+def test_noiseless_states_keep_their_equation(method, backend):
+    sweep = ParticleSmoother(500, method=method, backend=backend).run(nonlinear_model("poisson", "paper", "second_order"), 20, 0)
+    torch.testing.assert_close(sweep.successors[..., 0], sweep.states[:, :, :-1].sum(-1))
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_one_seed_gives_one_result_and_leaves_the_generator_alone(backend):
+    model, state = nonlinear_model("poisson", "paper"), torch.get_rng_state()
+    first, again, other = (ParticleSmoother(50, backend=backend).run(model, 3, seed).states for seed in (0, 0, 1))
+    assert torch.equal(first, again) and not torch.equal(first, other)
+    assert torch.equal(state, torch.get_rng_state())
