@@ -1,6 +1,7 @@
 """Filtering, smoothing and simulating with a trained model, over series of any length in bounded memory."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -136,13 +137,23 @@ def require_path_memory(model: "GPSSM", samples: int, steps: int, argument: str)
     require_memory(size, f"Simulating {samples} paths of {steps} steps", f"Lower num_samples or {argument}.", model.device)
 
 
-def _roll(dynamics: Dynamics, functions: Functions, x: Tensor, inputs: Tensor, noisy: bool) -> Tensor:
-    """`driver.run_paths` in batched PyTorch."""
+def _is_fused(model: "GPSSM", dynamics: Dynamics) -> bool:
+    return driver.permitted(obstacle(dynamics.posterior), getattr(model.smoother, "backend", "auto"))
+
+
+def run_paths(
+    model: "GPSSM", dynamics: Dynamics, functions: Functions, x: Tensor, inputs: Tensor, noisy: bool, seed: int
+) -> Tensor:
+    """States (S, T, D) from x (S, D) under `inputs` (T, U), each path under its own function."""
+    white = noisy and model.transition.variance != "rbf" and not functions.has_residual
+    dynamics = replace(dynamics, roles=("noise" if white else "ignored", "ignored"))
+    if _is_fused(model, dynamics):
+        return driver.run_paths(dynamics, functions, x, inputs, noisy, seed)
     rows = [x]
     for control in inputs[:-1]:
         z = join(rows[-1], control)
         x = next_states(dynamics, functions, z.unsqueeze(1))[:, 0]
-        if noisy and "noise" in dynamics.roles:
+        if white:
             x = x + dynamics.step(z)[1].sqrt() * torch.randn_like(x)
         elif noisy:
             x = x + torch.nn.functional.pad(dynamics.noise.sqrt(), (dynamics.integrators, 0)) * torch.randn_like(x)
@@ -153,21 +164,13 @@ def _roll(dynamics: Dynamics, functions: Functions, x: Tensor, inputs: Tensor, n
 def simulate(model: "GPSSM", start: Tensor, inputs: Tensor, batch: Batch, noisy: bool, seed: int) -> Simulation:
     """Run from `start` (S, D) under `inputs` (T, U), and observe the last rows, which `batch` describes."""
     transition = model.transition
-    frozen = transition.dynamics()
-    fused = driver.permitted(obstacle(frozen.posterior), getattr(model.smoother, "backend", "auto"))
+    dynamics = transition.dynamics()
     with seeded(seed, model.device):
-        functions = Functions.draw(frozen.posterior, len(start), with_residual=transition.variance == "gp")
-        white = transition.variance != "rbf" and not functions.has_residual
-        roles = ("noise" if white else "ignored", "ignored")
-        dynamics = Dynamics(frozen.posterior, frozen.linear, frozen.offset, frozen.noise, roles)  # type: ignore[arg-type]
-        if fused:
-            states = driver.run_paths(dynamics, functions, start.double(), inputs, noisy, seed)
-        else:
-            states = _roll(dynamics, functions, start.double(), inputs, noisy)
-        states = states[:, -batch.lengths[0] :]
+        functions = Functions.draw(dynamics.posterior, len(start), with_residual=transition.variance == "gp")
+        states = run_paths(model, dynamics, functions, start.double(), inputs, noisy, seed)[:, -batch.lengths[0] :]
         if not bool(states.abs().max() < 1e30):
             raise ValueError("The simulated states grew without bound. Fit with stable=True, or simulate fewer steps.")
-        observations = model.likelihood.scaler.restore(model.likelihood.simulate(batch, states, fused))
+        observations = model.likelihood.scaler.restore(model.likelihood.simulate(batch, states, _is_fused(model, dynamics)))
     return Simulation(transition.state_scaler.restore(states).to(model.dtype), observations.to(model.dtype))
 
 

@@ -52,18 +52,19 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
-def entry(function: Callable[..., Any]) -> Any:
+def entry(function: Callable[..., Any], *, allocates: bool = False) -> Any:
     """A kernel that Python calls: compiled on first use, cached on disk, and run without the GIL."""
+    options = _OPTIONS | {"_nrt": allocates, "no_cfunc_wrapper": True}
 
     @cache
     def dispatcher() -> Any:
         # Numba checks only the entry's own file. The cache is named after the function, so the name covers the rest.
         function.__qualname__ = f"{function.__name__}_{_digest(Path(function.__code__.co_filename).parent)}"
         try:
-            return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+            return numba.njit(cache=True, **options)(function)
         except RuntimeError:
             logger.warning("No folder can hold compiled kernels. Set NUMBA_CACHE_DIR to compile them only once.")
-            return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+            return numba.njit(**options)(function)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

@@ -1,0 +1,81 @@
+"""The `gpssm` command."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from gpssm_torch import __version__
+
+TRAINER_COMMANDS = {
+    "fit": "Learn a model from a table or a spike recording, and write it with a report.",
+    "validate": "Score a checkpoint on held-out rows, through Lightning.",
+    "test": "The same as validate, under Lightning's other name.",
+    "predict": "Write a checkpoint's smoothed outputs to predictions.csv in the run's folder, through Lightning.",
+}
+MODEL_COMMANDS = {
+    "forecast": "Continue a table: the mean, standard deviation and 90% band of the rows to come.",
+    "smooth": "Fill a table's gaps, and estimate its hidden states.",
+    "simulate": "Run a model freely, under a table's inputs if it has any.",
+    "score": "The log density of each row of a table, given the rows before it.",
+    "update": "Learn from a table as the next chunk of a stream.",
+    "report": "Write the HTML report of a model on a table.",
+}
+
+
+def _usage() -> str:
+    commands = "\n".join(f"  {name:9} {text}" for name, text in (TRAINER_COMMANDS | MODEL_COMMANDS).items())
+    return (
+        f"usage: gpssm COMMAND [--help]\n\nLearn nonlinear dynamical systems from noisy time series.\n\n{commands}\n\n"
+        "examples:\n  gpssm fit --config kink\n"
+        "  gpssm fit --data.path plant.csv --data.outputs CO2 --data.inputs InputGasRate\n"
+        "  gpssm forecast runs/latest plant.csv --start 200 --output forecast.csv"
+    )
+
+
+def _one_line(message: Any) -> str:
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in " ".join(str(message).split()))
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"gpssm: warning: {_one_line(message)}", file=sys.stderr)
+
+
+def _dispatch(command: str, arguments: list[str]) -> None:
+    # Each branch imports for itself: Lightning alone takes seconds.
+    if command in TRAINER_COMMANDS:
+        from gpssm_torch.cli import training
+
+        training.run(command, arguments)
+    elif command in MODEL_COMMANDS:
+        from gpssm_torch.cli import verbs
+
+        verbs.run(command, arguments, MODEL_COMMANDS[command])
+    else:
+        raise ValueError(f"There is no command {command!r}. Choose from: {', '.join(TRAINER_COMMANDS | MODEL_COMMANDS)}.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status. A user's mistake is one line, unless GPSSM_TRACEBACK is set."""
+    command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        print(__version__ if command == "--version" else _usage())
+        return 0
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _dispatch(command, arguments)
+    except KeyboardInterrupt:
+        print("gpssm: interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, ImportError, argparse.ArgumentError) as error:
+        if os.environ.get("GPSSM_TRACEBACK"):
+            raise
+        print(f"gpssm: error: {_one_line(error)}", file=sys.stderr)
+        return 2
+    return 0

@@ -200,6 +200,8 @@ def _from_frame(argument: str, frame: pd.DataFrame, expected: Names) -> tuple[np
         if sorted(names) != sorted(expected):
             raise ValueError(f"{argument} has the columns {list(names)}, where {list(expected)} are expected.")
         frame, names = frame[list(expected)], expected
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes):
+        return frame.to_numpy(), names or expected  # a view, where the frame wraps a memory map
     array = np.empty(frame.shape)
     for position, (name, column) in enumerate(frame.items()):
         if column.dtype.kind in "mMc":

@@ -1,5 +1,6 @@
 """The frozen transition that smoothers and simulations step through, in standard units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -55,11 +56,23 @@ class Dynamics:
         shape = (*z.shape[:-1], len(self.offset))
         return mean.reshape(shape), variance.expand_as(mean).reshape(shape), penalty
 
+    def jacobian(self, z: Tensor) -> Tensor:
+        """The mean's derivative in the state (N, D, D) at z (N, P)."""
+        return jacobian(lambda rows: self.step(rows)[0], z)[..., : len(self.offset)]
+
     def to(self, dtype: torch.dtype) -> "Dynamics":
         if dtype == self.noise.dtype:
             return self
         tensors = {name: getattr(self, name).to(dtype) for name in ("linear", "offset", "noise")}
         return replace(self, posterior=self.posterior.to(dtype), **tensors)
+
+
+def jacobian(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+    """The derivative (..., D, P) of a function that maps each row of z (..., P) to D values."""
+    with torch.inference_mode(False), torch.enable_grad():
+        rows = z.clone().requires_grad_()
+        columns = function(rows).unbind(-1)
+        return torch.stack([torch.autograd.grad(column.sum(), rows, retain_graph=True)[0] for column in columns], -2)
 
 
 def join(x: Tensor, inputs: Tensor) -> Tensor:

@@ -42,6 +42,14 @@ class Functions:
         whitened = whitened - torch.einsum("gmn,sng->sgm", whiten, at_points)
         return Functions(posterior, torch.einsum("sgm,gmn->sgn", whitened, whiten), frequencies, phases, heights)
 
+    @staticmethod
+    def mean_of(posterior: Posterior) -> "Functions":
+        """The posterior mean, as a single draw."""
+        basis, mean = posterior.basis, posterior.q.mean
+        weights = ((mean * basis.amplitude.unsqueeze(-1)).unsqueeze(1) @ basis.whiten).transpose(0, 1)
+        no_waves = mean.new_zeros(1, 0, basis.points.shape[-1]), mean.new_zeros(1, 0), mean.new_zeros(1, 0, len(mean))
+        return Functions(posterior, weights, *no_waves)
+
     @property
     def has_residual(self) -> bool:
         return self.phases.shape[1] > 0

@@ -1,6 +1,7 @@
 """Terms for each unit's own recent counts, and their feedback during a simulation."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -80,7 +81,7 @@ class History(nn.Module):
         return torch.stack(rows, 1)
 
 
-@entry
+@partial(entry, allocates=True)  # Numba's Poisson sampler does
 def _feed_back(
     counts: np.ndarray,
     filters: np.ndarray,

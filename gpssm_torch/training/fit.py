@@ -17,7 +17,7 @@ from gpssm_torch.training.module import GPSSMModule
 TRAINER_DEFAULTS: dict[str, Any] = {
     "accelerator": "cpu",
     "devices": 1,
-    "max_epochs": 1,  # of endless ticks, which the module ends
+    "max_epochs": -1,  # the module ends the run
     "num_sanity_val_steps": 0,
     "logger": False,
     "enable_checkpointing": False,

@@ -10,6 +10,7 @@ from scipy import stats
 
 from gpssm_torch import inference
 from gpssm_torch.data.series import Series, Window, column_moments
+from gpssm_torch.gp.dynamics import join
 from gpssm_torch.likelihoods.module import ModuleLikelihood
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime import seeded
@@ -84,8 +85,8 @@ def _baseline(model: GPSSM, reference: Series, scored: Series) -> tuple[str, lis
     return "linear autoregression", densities
 
 
-def _ranks(model: GPSSM, scored: Series, begins: list[int]) -> torch.Tensor:
-    """Where each value falls among its one-step predictions, from 0 to 1: uniform if the model is calibrated."""
+def rank_histogram(model: GPSSM, scored: Series, begins: list[int]) -> torch.Tensor:
+    """How many values fall in each of 20 equally likely slices of their one-step predictions: even, if calibrated."""
     ranks, dynamics = [], model.transition.dynamics()
     head = scored.select([Window(trial, 0, min(n, begins[trial] + HORIZON)) for trial, n in enumerate(scored.lengths[:20])])
     for window, states, *_ in inference.pieces(model, head, model.smoother, 99, 0, causal=True):
@@ -94,12 +95,12 @@ def _ranks(model: GPSSM, scored: Series, begins: list[int]) -> torch.Tensor:
         before = model.batch(head, [Window(window.trial, first, window.stop - 1)])
         after = model.batch(head, [Window(window.trial, first + 1, window.stop)])
         with seeded(window.trial, model.device):
-            steps = [dynamics.step(inference.join(x.double(), before.inputs[0])) for x in states[:, first - window.start : -1]]
+            steps = [dynamics.step(join(x.double(), before.inputs[0])) for x in states[:, first - window.start : -1]]
             following = torch.stack([mean + variance.sqrt() * torch.randn_like(mean) for mean, variance, _ in steps])
             draws, actual = model.likelihood.draw(after, following.unsqueeze(0))[0], after.outputs[0]
             rank = (draws < actual).sum(0) + torch.rand_like(actual) * (1 + (draws == actual).sum(0))
         ranks.append((rank / 100)[~actual.isnan()].cpu())
-    return torch.cat(ranks) if ranks else torch.zeros(0)
+    return torch.histc(torch.cat([torch.zeros(0, dtype=torch.float64), *ranks]), 20, 0, 1)
 
 
 def _forecast(model: GPSSM, scored: Series, begin: int) -> dict[str, Any]:
@@ -148,5 +149,5 @@ def evaluate(model: GPSSM, series: Series, split: Split) -> dict[str, Any]:
         result["bits_per_spike"] = rows * (result["log_density"] - result["baseline_log_density"]) / (max(spikes, 1) * math.log(2))  # type: ignore[operator]
     if isinstance(model.likelihood, ModuleLikelihood):  # it need not be able to sample
         return result
-    result["ranks"] = torch.histc(_ranks(model, scored, begins).double(), 10, 0, 1)
+    result["ranks"] = rank_histogram(model, scored, begins)
     return result | _forecast(model, scored, begins[0])

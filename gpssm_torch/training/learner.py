@@ -26,6 +26,7 @@ from gpssm_torch.training.settings import Settings
 SAMPLED_ROWS = 2000  # a step draws about this many states, in as many paths as that takes
 NOISE_FLOOR = 1e-7  # of a standardised variance
 INDUCING_PACE = 0.2  # inducing points move more slowly than logarithms do
+HYPERPRIORS = {"outputscale": (0.03, 3.0), "lengthscale": (4.0, 1.5)}  # medians, and deviations of the logarithm
 SAVE_EVERY = 10
 MOST_RECOVERIES = 5
 LOST = 2.0  # a fall in the bound, in nats per value, that means that the filter has lost the state
@@ -136,7 +137,17 @@ class Learner:
         if isinstance(self.model.likelihood, GPLikelihood):
             registered = (*registered, *self.model.likelihood.gp.named_priors())
         total = sum(prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in registered)
-        return total + parameters.log_prior(self.model, self.settings.priors or {})
+        return total + self._default_log_prior() + parameters.log_prior(self.model, self.settings.priors or {})
+
+    def _default_log_prior(self) -> Tensor | float:
+        """Vague log-normal priors on the default kernel. A GP that the data do not need then stays as a small doubt
+        about the linear part, where it would otherwise vanish and claim that the system is exactly linear."""
+        if self.settings.kernel is not None:
+            return 0.0
+        kernel, given = self.model.transition.gp.covar_module, self.settings.priors or {}
+        raw = {"outputscale": kernel.raw_outputscale, "lengthscale": getattr(kernel.base_kernel, "raw_lengthscale", None)}
+        terms = ((raw[name] - math.log(median)) / width for name, (median, width) in HYPERPRIORS.items() if name not in given and raw[name] is not None)
+        return -0.5 * sum(term.square().sum() for term in terms)
 
     @staticmethod
     def _carried(gp: SparseGP, basis: Basis, old: Basis, drift: Tensor | None = None) -> Statistics:

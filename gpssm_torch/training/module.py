@@ -1,5 +1,6 @@
 """The Lightning module: the one training loop, for `fit`, the command, and a Trainer of your own."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from gpssm_torch.training import holdout, segments
 from gpssm_torch.training.build import check_trainable
 from gpssm_torch.training.datamodule import GPSSMDataModule
 from gpssm_torch.training.learner import NOISE_FLOOR, Learner
+from gpssm_torch.training.refine import is_plant, refine
 from gpssm_torch.training.schedule import Schedule
 from gpssm_torch.training.search import make_plan, predictive_smoother
 from gpssm_torch.training.settings import Settings
@@ -108,7 +110,9 @@ class GPSSMModule(pl.LightningModule):
             schedule.record(outcome.bound)
             self._ess.append(outcome.ess)
             if schedule.levelled_at == schedule.step and schedule.rejoin:
-                self._score_held_out()
+                interim = copy.deepcopy(self.model)
+                self._refine(interim, series)
+                self._score_held_out(interim)
             if schedule.done:
                 self._finish(series)
         if self.trainer.loggers or schedule.step % 10 == 1:  # logging costs as much as a small step
@@ -120,14 +124,21 @@ class GPSSMModule(pl.LightningModule):
             with own_the_cores():
                 self._finish(self._series)
 
-    def _score_held_out(self) -> None:
-        self.model.record["holdout"] = holdout.evaluate(self.model, self._data.series, self._data.split)
+    def _refine(self, model: GPSSM, series: Series) -> float:
+        constrained = {*(self.settings.fixed or ()), *(self.settings.priors or ())}
+        if not self.settings.refine or not is_plant(model) or constrained & {"state_matrix", "input_matrix", "state_offset"}:
+            return 0.0
+        return refine(model, segments.pilot(series), model.smoother, self.settings.stable)
+
+    def _score_held_out(self, model: GPSSM) -> None:
+        self.model.record["holdout"] = holdout.evaluate(model, self._data.series, self._data.split)
 
     @torch.no_grad()
     def _finish(self, series: Series) -> None:
         model, transition = self.model, self.model.transition
+        model.record["refined"] = self._refine(model, series)
         if self._data.split.held and series is not self._data.series:
-            self._score_held_out()
+            self._score_held_out(model)
         if self.learner.last is not None:
             strain = online.strain(transition, transition.gp.frozen_basis().project(self.learner.last.z)[1])
             transition.coverage.copy_(self.learner.average(strain.sort()[0][int(0.99 * len(strain))]))

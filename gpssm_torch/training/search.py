@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ from gpssm_torch.training.count_starts import count_starts
 from gpssm_torch.training.initialise import initialise
 from gpssm_torch.training.learner import Learner, TrainingError
 from gpssm_torch.training.linear import has_identity_emission
+from gpssm_torch.training.refine import FreeRun, is_plant
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts import Start, real_starts
 
@@ -80,10 +82,11 @@ class _Trial:
     name: str
     learner: Learner
     bounds: list[float] = field(default_factory=list)
+    free_run: float = 0.0
 
     @property
     def score(self) -> float:
-        return float(np.mean(self.bounds[-4:])) if self.bounds else 0.0
+        return (float(np.mean(self.bounds[-4:])) if self.bounds else 0.0) - self.free_run
 
     def advance(self, pilot: Series, steps: int) -> None:
         learner, optimizer = self.learner, self.learner.make_optimizer()
@@ -93,6 +96,10 @@ class _Trial:
                     return
                 seed = derive_seed(learner.settings.seed, SEARCH_STREAM, len(self.bounds))
                 self.bounds.append(learner.step(pilot, segments.everything(pilot), (1.0, 1.0), seed, optimizer).bound)
+            if learner.settings.refine and is_plant(learner.model) and os.environ.get('FR'):
+              with torch.no_grad():
+                run = FreeRun(learner.model, pilot, learner.smoother)
+                self.free_run = run.log_rmse(run.paths())
         except TrainingError:
             self.bounds.append(-math.inf)
 

@@ -38,6 +38,8 @@ class Settings:
             step ("heteroscedastic"), or absent ("rbf").
         objective: "paper" is the paper's bound. "heteroscedastic" counts that unexplained variance as noise.
         stable: Keep the linear part's eigenvalues inside the unit circle, so that forecasts stay bounded.
+        refine: With inputs, also judge starts by their free run over the training data, and at the end adjust the
+            mean dynamics if that makes the free run clearly better.
         fixed: Known values by parameter name, in the data's units, such as {observation_noise: 0.01}.
         priors: Distributions by parameter name, in the data's units.
         smoother: How to get q(x).
@@ -64,6 +66,7 @@ class Settings:
     variance: Literal["gp", "heteroscedastic", "rbf"] = "gp"
     objective: Literal["paper", "heteroscedastic"] = "paper"
     stable: bool = True
+    refine: bool = True
     fixed: dict[str, Any] | None = None
     priors: dict[str, Distribution] | None = None
     smoother: Literal["auto", "particle", "kalman", "gibbs", "variational"] = "auto"

@@ -1,0 +1,3 @@
+from gpssm_torch.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,45 @@
+"""Result tables under the user's own column names, time stamps and trial labels."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
+from typing import Any
+
+from torch import Tensor
+
+from gpssm_torch.data.columns import Table
+from gpssm_torch.data.export import write_csv
+from gpssm_torch.model import GPSSM
+from gpssm_torch.report.names import output_name
+
+ROWS_AT_ONCE = 10_000
+
+Block = tuple[int, int, Mapping[str, Tensor]]  # a trial, its first row, and columns (T,) by name
+
+
+def by_channel(model: GPSSM, **fields: Tensor) -> dict[str, Tensor]:
+    """Columns from fields (T, E). The field `mean` takes the channel's own name, and others add theirs to it."""
+    columns = [
+        (output_name(model, channel) + ("" if field == "mean" else f"_{field}"), values[:, channel])
+        for channel in range(model.likelihood.output_dim)
+        for field, values in fields.items()
+    ]
+    if len(dict(columns)) < len(columns):  # a channel is named like another's band
+        return {f"{name} ({place})": values for place, (name, values) in enumerate(columns)}
+    return dict(columns)
+
+
+def write_blocks(path: str | None, table: Table, blocks: Iterable[Block]) -> None:
+    """Write the blocks in turn. The first is computed before anything is written."""
+    blocks = iter(blocks)
+    first, (trial_name, time_name) = next(blocks), (table.names["trial"], table.names["time"])
+
+    def rows() -> Iterator[list[Any]]:
+        for trial, start, columns in chain([first], blocks):
+            lead = [] if trial_name is None else [table.trials[trial]]
+            for offset in range(0, len(next(iter(columns.values()))), ROWS_AT_ONCE):
+                values = [column[offset : offset + ROWS_AT_ONCE].tolist() for column in columns.values()]
+                stamps = table.clocks[trial].labels(start + offset, start + offset + len(values[0]))
+                yield from ([*lead, *row] for row in zip(stamps, *values, strict=True))
+
+    lead = [] if trial_name is None else [trial_name]
+    write_csv(path, [*lead, "row" if time_name is None else time_name, *first[2]], rows())

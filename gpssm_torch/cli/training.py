@@ -1,0 +1,138 @@
+"""`gpssm fit`, `validate`, `test` and `predict`, on `LightningCLI`."""
+
+import sys
+from dataclasses import fields
+from functools import cached_property
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning.cli import LightningCLI
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from gpssm_torch import storage
+from gpssm_torch.cli.parsing import explained
+from gpssm_torch.cli.results import by_channel, write_blocks
+from gpssm_torch.cli.run_folder import CONFIG_FILE, PREDICTIONS_FILE, REPORT_FILE, RunFolder, SafeCheckpoints
+from gpssm_torch.cli.verbs import read_for
+from gpssm_torch.data.columns import Table
+from gpssm_torch.data.series import Series
+from gpssm_torch.data.source import Source
+from gpssm_torch.model import GPSSM
+from gpssm_torch.report import summary
+from gpssm_torch.training.datamodule import GPSSMDataModule
+from gpssm_torch.training.fit import TRAINER_DEFAULTS, Progress, quiet_lightning
+from gpssm_torch.training.holdout import Split
+from gpssm_torch.training.module import GPSSMModule
+from gpssm_torch.training.settings import Settings
+
+DEFAULT_FOLDER = "runs/latest"
+
+
+class Module(GPSSMModule):
+    """How to fit. Whatever is null or auto is chosen from the training data."""
+
+    def __init__(self, **settings: Any) -> None:
+        self.settings = Settings(**settings)  # the parser reads this line to find the flags
+        super().__init__(None, **vars(self.settings))
+
+
+class Data(GPSSMDataModule):
+    """The data. A column is named, or given by its position from 0, and several are separated by commas.
+
+    Args:
+        holdout: The share of the rows, from the end, that is kept out of training and scored.
+        refit: Learn from the held-out rows too, once they have been scored.
+    """
+
+    def __init__(self, holdout: float = 0.2, refit: bool = True, **source: Any) -> None:
+        self.source = Source(**source)
+        super().__init__(None, holdout=holdout, refit=refit)
+
+    @cached_property
+    def table(self) -> Table:
+        return self.source.load()
+
+    @cached_property
+    def series(self) -> Series:
+        self.facts = {"source": self.table.names | {"sample_rate": self.source.sample_rate}}
+        return self.table.series
+
+    def for_model(self, model: GPSSM) -> tuple[Series, Split]:
+        self.table = read_for(model, self.source)
+        self._source = self.table.series, None
+        return super().for_model(model)
+
+
+class _Command(LightningCLI):
+    def _parse_ckpt_path(self) -> None:
+        """LightningCLI would take arguments from the checkpoint, and import any class that they name."""
+
+    def before_instantiate_classes(self) -> None:
+        config = self.config[self.subcommand]
+        if type(config.seed_everything) is int:
+            config.model.seed = config.seed_everything
+        if config.ckpt_path is not None and Path(config.ckpt_path).is_dir():
+            config.ckpt_path = str(Path(config.ckpt_path) / storage.CHECKPOINT_FILE)
+        if config.data.bin_width and config.model.likelihood == "gaussian" and self.subcommand == "fit":
+            config.model.likelihood = "poisson"  # binned spikes are counts
+
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        config = self.config_init[self.subcommand].trainer
+        listed = config.plugins if isinstance(config.plugins, list) else [config.plugins] * (config.plugins is not None)
+        trainer = super().instantiate_trainer(**kwargs, plugins=[*listed, SafeCheckpoints()])
+        if self.subcommand == "fit":
+            text = self._parser("fit").dump(self.config["fit"].clone().update({"ckpt_path": None}))
+            trainer.callbacks += [RunFolder(text), *([Progress()] if sys.stderr.isatty() else [])]  # type: ignore[attr-defined]
+        return trainer
+
+    def after_fit(self) -> None:
+        if not self.trainer.is_global_zero:
+            return
+        from gpssm_torch.report.page import write_report  # matplotlib is slow to import
+
+        model, folder, source = self.model.model.cpu().double(), Path(self.trainer.default_root_dir), self.datamodule.source
+        model.save(folder / storage.MODEL_FILE)
+        scores = model.record.get("holdout", {})
+        for name, text in [*summary.facts(model, scores), *(("Warning", note) for note in summary.advice(model, scores))]:
+            print(f"{name + ':':10}{text}")
+        write_report(model, self.datamodule.series, scores, Path(source.path or source.system).name, folder / REPORT_FILE)
+        print(f"{'Files:':10}{folder} holds {REPORT_FILE}, {storage.MODEL_FILE}, {storage.CHECKPOINT_FILE} and {CONFIG_FILE}")
+
+    def after_predict(self) -> None:
+        model, path = self.model.model, Path(self.trainer.default_root_dir) / PREDICTIONS_FILE
+        means = enumerate(self.trainer.predict_loop.predictions[0])
+        write_blocks(str(path), self.datamodule.table, ((trial, 0, by_channel(model, mean=mean)) for trial, mean in means))
+        print(f"Wrote {path}.")
+
+
+def _find_config(name: str) -> str:
+    """A file, or else the packaged example of that name, so that examples work from any install."""
+    if Path(name).exists():
+        return name
+    examples = {Path(item.name).stem: item for item in resources.files("gpssm_torch.configs").iterdir() if item.name.endswith(".yaml")}
+    if Path(name).stem not in examples or Path(name).parent.name not in ("", "configs"):
+        raise ValueError(f"There is no config {name}. Give a YAML file, or one of the examples: {', '.join(sorted(examples))}.")
+    return str(examples[Path(name).stem])
+
+
+def run(command: str, arguments: list[str]) -> None:
+    arguments = [part for item in arguments for part in (item.split("=", 1) if item.startswith("--config=") else [item])]
+    arguments = [_find_config(item) if before in ("-c", "--config") else item for before, item in zip(["", *arguments], arguments, strict=False)]
+    flags = ["config", "ckpt_path", "data.holdout", "data.refit", *(f"trainer.{name}" for name in ("default_root_dir", "accelerator", "devices"))]
+    flags += [f"{group}.{field.name}" for group, kind in (("data", Source), ("model", Settings)) for field in fields(kind)]
+    parser_options = {"exit_on_error": False}
+    with quiet_lightning(), explained(command, flags):
+        try:
+            _Command(
+                Module,
+                Data,
+                args=[command, *arguments],
+                save_config_callback=None,
+                seed_everything_default=False,
+                auto_configure_optimizers=False,
+                trainer_defaults=TRAINER_DEFAULTS | {"default_root_dir": DEFAULT_FOLDER},
+                parser_kwargs={"prog": "gpssm", **parser_options, command: parser_options},
+            )
+        except MisconfigurationException as error:
+            raise ValueError(f"{error} Check the --trainer options.") from error

@@ -1,0 +1,13 @@
+"""What to call a model's channels and states."""
+
+from gpssm_torch.model import GPSSM
+from gpssm_torch.training.linear import has_identity_emission
+
+
+def output_name(model: GPSSM, channel: int) -> str:
+    return model.output_names[channel] if model.output_names else f"channel {channel}"
+
+
+def state_name(model: GPSSM, state: int) -> str:
+    named = model.output_names and has_identity_emission(model, {})
+    return f"state {state} ({output_name(model, state)})" if named else f"state {state}"
