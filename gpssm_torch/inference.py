@@ -26,6 +26,10 @@ BLOCK_VALUES = 2**24  # about how many numbers one sweep may hold
 LOOKAHEAD = 100  # rows past a block's end that inform its samples
 
 
+class Diverged(ValueError):
+    """A filter or a simulation left the range of finite numbers."""
+
+
 class Piece(NamedTuple):
     """A sweep's results for one window."""
 
@@ -43,7 +47,7 @@ def sweep(
     predictive = auxiliary_model(model.transition, model.likelihood, batch, model.dtype)
     result = smoother.run(predictive, samples, seed, start=start, causal=causal)
     if not bool((result.log_evidence.sum() + result.states.sum()).isfinite()):
-        raise ValueError(
+        raise Diverged(
             "The filter lost the state: these data are impossible under the model. Check that y and inputs have the "
             "training data's columns and units."
         )
@@ -169,7 +173,7 @@ def simulate(model: "GPSSM", start: Tensor, inputs: Tensor, batch: Batch, noisy:
         functions = Functions.draw(dynamics.posterior, len(start), with_residual=transition.variance == "gp")
         states = run_paths(model, dynamics, functions, start.double(), inputs, noisy, seed)[:, -batch.lengths[0] :]
         if not bool(states.abs().max() < 1e30):
-            raise ValueError("The simulated states grew without bound. Fit with stable=True, or simulate fewer steps.")
+            raise Diverged("The simulated states grew without bound. Fit with stable=True, or simulate fewer steps.")
         observations = model.likelihood.scaler.restore(model.likelihood.simulate(batch, states, _is_fused(model, dynamics)))
     return Simulation(transition.state_scaler.restore(states).to(model.dtype), observations.to(model.dtype))
 

@@ -76,7 +76,7 @@ class GPSSMModule(pl.LightningModule):
         notes = check_trainable(series)
         with own_the_cores():
             self.model, smoother, self._segments = make_plan(series, self.settings, self._given[0], self.notify)
-        self.model.smoother, self.model.stream = predictive_smoother(smoother), None
+        self.model.smoother, self.model.stream = predictive_smoother(smoother, self.model.likelihood.counts), None
         self.model.record = {key: value for key, value in self.model.record.items() if key in ("start", "starts")}
         self.model.record |= {"notes": notes, "data": holdout.signature(self._data.series), **self._data.facts}
         rejoin = self._data.refit and bool(self._data.split.held)

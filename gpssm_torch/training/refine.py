@@ -2,7 +2,7 @@
 
 The bound measures predictions one step ahead. When the model is not exactly right, that can leave its gain or its
 slowest mode badly wrong at almost no cost, and a free run shows it. So a model with inputs is scored per row as
-    one-step log density − log(free-run RMSE),
+    one-step log density − log(continuous ranked probability score of a free run),
 which counts each observation once as a one-step prediction and once as a long-range one.
 """
 
@@ -27,6 +27,7 @@ SPAN = 1024  # the longest free run
 WORTHWHILE = 0.05  # a smaller gain in the score could be chance, and the bound's optimum stands
 STIFFNESS = (3.0, 0.5, 0.1, 0.02)  # sampled states overstate how well the function is known, by an unknown factor
 MOST_PARAMETERS = 1000
+PATHS = 32
 
 
 def is_plant(model: GPSSM) -> bool:
@@ -65,12 +66,20 @@ class FreeRun:
     def log_rmse(paths: list[tuple[Tensor, Tensor]]) -> float:
         return 0.5 * math.log(float(torch.cat([errors for _, errors in paths]).square().nanmean()) + 1e-8)
 
+    def log_crps(self) -> float:
+        """Of the model's own forecasts of these runs, sampled functions and noise included."""
+        scores, ranks = [], (2 * torch.arange(PATHS, device=self.model.device) + 1 - PATHS) / PATHS**2
+        for start, batch in self.runs:
+            result = inference.simulate(self.model, start.expand(PATHS, -1), batch.inputs[0], batch, True, 0)
+            draws = self.model.likelihood.scaler.standardise(result.observations).sort(0)[0]
+            scores.append((draws - batch.outputs).abs().mean(0) - (ranks[:, None, None] * draws).sum(0))
+        return math.log(float(torch.cat(scores).clamp_max(self.cap).nanmean()) + 1e-4)
+
     def score(self) -> float:
         try:
-            one_step = torch.cat(inference.log_probs(self.model, self.pilot, self.smoother, 0)).mean()
-        except ValueError:
+            return float(torch.cat(inference.log_probs(self.model, self.pilot, self.smoother, 0)).mean()) - self.log_crps()
+        except inference.Diverged:
             return -math.inf
-        return float(one_step) - self.log_rmse(self.paths())
 
 
 class _Refiner:

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 
 from gpssm_torch.data.series import Series, column_moments
+from gpssm_torch.inference import Diverged
 from gpssm_torch.likelihoods.base import Likelihood
 from gpssm_torch.likelihoods.gp import GPLikelihood
 from gpssm_torch.likelihoods.linear import LinearLikelihood
@@ -56,10 +56,10 @@ def make_smoother(name: str, settings: Settings, integrators: int) -> Smoother:
     return ParticleSmoother(**sizes, **lagged, proposal=settings.proposal, backend=settings.backend)
 
 
-def predictive_smoother(smoother: Smoother) -> Smoother:
-    """What the verbs of a model that was trained with `smoother` use."""
+def predictive_smoother(smoother: Smoother, counts: bool) -> Smoother:
+    """What the verbs of a model that was trained with `smoother` use. Laplace's evidence for counts is no density."""
     backend = getattr(smoother, "backend", "auto")
-    if isinstance(smoother, KalmanSmoother | VariationalSmoother):
+    if isinstance(smoother, KalmanSmoother | VariationalSmoother) and not counts:
         return KalmanSmoother(backend)  # type: ignore[arg-type]
     return ParticleSmoother(max(PREDICTIVE_PARTICLES, getattr(smoother, "num_particles", 0)), backend=backend)  # type: ignore[arg-type]
 
@@ -70,9 +70,11 @@ def _smoother_names(model: GPSSM, settings: Settings) -> list[str]:
         return [settings.smoother]
     asked = settings.num_particles or settings.lag or settings.proposal == "bootstrap"
     likelihood = model.likelihood
-    if asked or likelihood.counts or not isinstance(likelihood, LinearLikelihood) or model.transition.state_dim == 1:
+    if asked or not isinstance(likelihood, LinearLikelihood):
         return ["particle"]
-    return ["kalman", "particle"]
+    if likelihood.counts:  # counts say so little per bin that slow states outlive any affordable cloud of particles
+        return ["kalman"]
+    return ["particle"] if model.transition.state_dim == 1 else ["kalman", "particle"]
 
 
 @dataclass
@@ -92,16 +94,17 @@ class _Trial:
         learner, optimizer = self.learner, self.learner.make_optimizer()
         try:
             for _ in range(steps):
-                if stop_flag()[0] or self.score == -math.inf:
+                if stop_flag()[0] or self.bounds[-1:] == [-math.inf]:
                     return
                 seed = derive_seed(learner.settings.seed, SEARCH_STREAM, len(self.bounds))
                 self.bounds.append(learner.step(pilot, segments.everything(pilot), (1.0, 1.0), seed, optimizer).bound)
-            if learner.settings.refine and is_plant(learner.model) and os.environ.get('FR'):
-              with torch.no_grad():
-                run = FreeRun(learner.model, pilot, learner.smoother)
-                self.free_run = run.log_rmse(run.paths())
+            if learner.settings.refine and is_plant(learner.model):
+                with torch.no_grad():
+                    self.free_run = FreeRun(learner.model, pilot, learner.smoother).log_crps()
         except TrainingError:
             self.bounds.append(-math.inf)
+        except Diverged:
+            self.free_run = math.inf
 
 
 class _Search:
@@ -207,8 +210,8 @@ def make_plan(series: Series, settings: Settings, given: GPSSM | None, notify: C
     if given is not None and given.record:
         model = copy.deepcopy(given)
         model.series(series, None)
-        name = "kalman" if isinstance(model.smoother, KalmanSmoother) else "particle"
-        name = name if settings.smoother == "auto" else settings.smoother
+        names = _smoother_names(model, settings)
+        name = names[0] if isinstance(model.smoother, KalmanSmoother) else names[-1]
         return Plan(model, make_smoother(name, settings, model.transition.integrators), _segments(model, series, settings))
     search = _Search(series, settings, notify)
     size = settings.likelihood.state_dim if isinstance(settings.likelihood, Likelihood) else settings.state_dim

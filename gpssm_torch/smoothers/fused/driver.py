@@ -218,7 +218,7 @@ def run_paths(dynamics: Dynamics, functions: Functions, start: Tensor, inputs: T
     gp, controls, seed = pack_dynamics(dynamics), dense(inputs), derive_seed(seed)
     states = np.empty((len(start), len(inputs), start.shape[1]))
     by_path = [
-        dense(functions.weights) - gp.weights[dynamics.integrators :],
+        dense(functions.weights) - gp.weights[dynamics.integrators :, : len(gp.points)],
         dense(functions.frequencies) / (2 * math.pi),
         dense(functions.phases) / (2 * math.pi),
         dense(functions.heights),

@@ -10,8 +10,9 @@ from gpssm_torch.jit import inlined
 from gpssm_torch.smoothers.fused.lanes import Lanes, Vector, reduction, uniform, vector_function
 
 ROUNDER = 1.5 * 2.0**52  # adding this leaves no fractional bits, and the nearest integer in the lowest ones
-LOG2_HIGH, LOG2_LOW = 0.693145751953125, 1.4286068203094173e-06  # ln 2 in two parts, the first exact in products
 EXP_RANGE = 700.0
+# Interpolating at Chebyshev points takes two terms fewer than Taylor's series for the same error.
+_EXP_SERIES = np.polynomial.Chebyshev.interpolate(np.exp, 9, [-0.35, 0.35]).convert(kind=np.polynomial.Polynomial).coef.tolist()
 
 
 def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
@@ -52,11 +53,10 @@ def at_most(x: Vector, bound: Vector) -> Vector:
 
 @vector_function
 def exp_in_range(x: Vector) -> Vector:
-    """eˣ = 2ⁿ eʳ with |r| ≤ ln 2 / 2, for |x| ≤ EXP_RANGE. The relative error is below 2e-14."""
+    """eˣ = 2ⁿ eʳ with |r| ≤ ln 2 / 2, for |x| ≤ EXP_RANGE. The relative error is below 2e-13."""
     rounded = x * (1 / math.log(2)) + (ROUNDER + 1023)  # 1023 is the bias of a double's exponent
     n = rounded - (ROUNDER + 1023)
-    r = x - n * LOG2_HIGH - n * LOG2_LOW
-    return _polynomial(r, [1 / math.factorial(k) for k in range(12)]) * (rounded.reinterpreted() << 52).reinterpreted()
+    return _polynomial(x - n * math.log(2), _EXP_SERIES) * (rounded.reinterpreted() << 52).reinterpreted()
 
 
 @vector_function

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpssm_torch.jit import inlined, inner
 from gpssm_torch.smoothers.fused.functions import absolute, at_least, at_most, exp_in_range, fill, sqrt
-from gpssm_torch.smoothers.fused.lanes import WIDTH, Lanes, load, store
+from gpssm_torch.smoothers.fused.lanes import WIDTH, Lanes, load, spread, store
 
 TILE = 4  # rows of a quadratic form that share each load; forms are padded to a multiple of it
 FARTHEST = 200.0  # a kernel this far out is zero in effect, and its square is not yet a slow subnormal number
@@ -18,13 +18,15 @@ class PackedGP(NamedTuple):
     Sums over outputs are taken when packing, so the paper's whole trace penalty is a single form.
     """
 
-    smoothness: float
+    squared: bool  # the RBF kernel takes squared distances
+    terms: tuple[float, float]  # of a Matérn kernel's polynomial
     rates: np.ndarray  # (P,)
     points: np.ndarray  # (M, P), already multiplied by the rates
-    weights: np.ndarray  # (O, M)
+    line: np.ndarray  # (M, 3) for `_profiles_on_a_line`, or empty
+    weights: np.ndarray  # (O, M padded)
     linear: np.ndarray  # (O, P)
     offset: np.ndarray  # (O,)
-    forms: np.ndarray  # (J, M padded, M padded), folded onto the lower triangle
+    forms: np.ndarray  # (J, tiles, M padded, TILE): lower triangles, with a tile's rows interleaved
     form_offsets: np.ndarray  # (J,)
     noise: np.ndarray  # (O,)
     noise_mix: np.ndarray  # (O, J): what joins the noise
@@ -42,50 +44,66 @@ class Moments(NamedTuple):
     form_values: np.ndarray  # (J, WIDTH)
 
 
-@inlined
-def _profile(smoothness: float, distance: Lanes) -> Lanes:
-    """The kernel at a distance, which for the RBF kernel is squared."""
-    distance = at_most(distance, FARTHEST)
-    decay = exp_in_range(distance * -1.0)
-    if smoothness == 1.5:
-        return decay * distance + decay
-    if smoothness == 2.5:
-        return decay * ((distance * (1 / 3) + 1.0) * distance + 1.0)
-    return decay
-
-
-@inlined
-def _covariances(smoothness: float, points: np.ndarray, scaled: np.ndarray, out: np.ndarray) -> None:
-    """Two passes, because short loop bodies let the CPU overlap more inducing points."""
-    count, size = points.shape
-    for m in range(count):
-        gap = load(scaled, (0, 0)) - points[m, 0]
-        square = gap * gap
-        for p in range(1, size):
+@inner
+def _distances(points: np.ndarray, scaled: np.ndarray, squared: bool, out: np.ndarray) -> None:
+    for m in range(len(points)):
+        square = fill(0.0)
+        for p in range(points.shape[1]):
             gap = load(scaled, (p, 0)) - points[m, p]
             square += gap * gap
-        if smoothness > 2.5:
-            store(out, (m, 0), square)
-        else:
-            store(out, (m, 0), absolute(gap) if size == 1 else sqrt(square))
+        store(out, (m, 0), at_most(square if squared else sqrt(square), FARTHEST))
+
+
+@inner
+def _profiles(terms: tuple[float, float], count: int, out: np.ndarray) -> None:
+    """Turn distances r into (1 + a r + b r²) e⁻ʳ. A short loop body lets the CPU overlap several inducing points."""
     for m in range(count):
-        store(out, (m, 0), _profile(smoothness, load(out, (m, 0))))
+        distance = load(out, (m, 0))
+        store(out, (m, 0), exp_in_range(distance * -1.0) * ((distance * terms[1] + terms[0]) * distance + 1.0))
 
 
-@inlined
-def _quadratic_form(forms: np.ndarray, j: int, k: np.ndarray) -> Lanes:
+@inner
+def _profiles_on_a_line(terms: tuple[float, float], points: np.ndarray, scaled: np.ndarray, out: np.ndarray) -> None:
+    """With one input, e^−|x − z| is the lesser of e⁻ˣ eᶻ and eˣ e⁻ᶻ, so one exponential serves all the points.
+
+    Each row of `points` holds z, eᶻ and e⁻ᶻ.
+    """
+    x = at_most(at_least(load(scaled, (0, 0)), -FARTHEST), FARTHEST)
+    rising = exp_in_range(x)
+    falling = 1.0 / rising
+    for m in range(len(points)):
+        distance = absolute(x - points[m, 0])
+        decay = at_most(falling * points[m, 1], rising * points[m, 2])
+        store(out, (m, 0), decay * ((distance * terms[1] + terms[0]) * distance + 1.0))
+
+
+@inner
+def _quadratic_form(form: np.ndarray, k: np.ndarray) -> Lanes:
     """Four rows at a time: each load feeds four independent sums, which keeps the multipliers busy."""
     result = fill(0.0)
-    for m in range(0, forms.shape[1], TILE):
+    for tile in range(len(form)):
+        m = tile * TILE
         a = b = c = d = fill(0.0)
         for n in range(m + TILE):
-            value = load(k, (np.uint64(n), 0))
-            a += value * forms[j, m, n]
-            b += value * forms[j, m + 1, n]
-            c += value * forms[j, m + 2, n]
-            d += value * forms[j, m + 3, n]
+            value = load(k, (n, 0))
+            a += value * spread(form, (tile, n, 0))
+            b += value * spread(form, (tile, n, 1))
+            c += value * spread(form, (tile, n, 2))
+            d += value * spread(form, (tile, n, 3))
         result += a * load(k, (m, 0)) + b * load(k, (m + 1, 0)) + (c * load(k, (m + 2, 0)) + d * load(k, (m + 3, 0)))
     return result
+
+
+@inner
+def _dot(weights: np.ndarray, rows: np.ndarray) -> Lanes:
+    """Σ weights[m] rows[m] over a multiple of TILE rows, in separate sums so that none waits for another."""
+    a = b = c = d = fill(0.0)
+    for m in range(0, len(weights), TILE):
+        a += load(rows, (m, 0)) * spread(weights, m)
+        b += load(rows, (m + 1, 0)) * spread(weights, m + 1)
+        c += load(rows, (m + 2, 0)) * spread(weights, m + 2)
+        d += load(rows, (m + 3, 0)) * spread(weights, m + 3)
+    return a + b + (c + d)
 
 
 @inner
@@ -97,15 +115,17 @@ def evaluate(gp: PackedGP, x: np.ndarray, inputs: np.ndarray, out: Moments) -> N
     for n in range(0, x.shape[1], WIDTH):
         for p in range(states):
             store(out.scaled, (p, 0), load(x, (p, n)) * gp.rates[p])
-        _covariances(gp.smoothness, gp.points, out.scaled, k)
+        if len(gp.line) > 0:
+            _profiles_on_a_line(gp.terms, gp.line, out.scaled, k)
+        else:
+            _distances(gp.points, out.scaled, gp.squared, k)
+            _profiles(gp.terms, len(gp.points), k)
         for j in range(len(gp.forms)):
-            store(out.form_values, (j, 0), at_least(_quadratic_form(gp.forms, j, k) + gp.form_offsets[j], 0.0))
+            store(out.form_values, (j, 0), at_least(_quadratic_form(gp.forms[j], k) + gp.form_offsets[j], 0.0))
         for o in range(len(gp.offset)):
-            mean, variance, charged = fill(gp.offset[o]), fill(gp.noise[o]), fill(0.0)
+            mean, variance, charged = _dot(gp.weights[o], k) + gp.offset[o], fill(gp.noise[o]), fill(0.0)
             for p in range(len(gp.rates)):
                 mean += (load(x, (p, n)) if p < states else fill(inputs[p - states])) * gp.linear[o, p]
-            for m in range(len(gp.points)):
-                mean += load(k, (m, 0)) * gp.weights[o, m]
             for j in range(len(gp.forms)):
                 variance += load(out.form_values, (j, 0)) * gp.noise_mix[o, j]
                 charged += load(out.form_values, (j, 0)) * gp.charge_mix[o, j]

@@ -171,6 +171,17 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def spread(typing: Any, array: Any, index: Any) -> Any:
+    """`array[index]` in every lane, without the test for a negative index that Numba would put in a hot loop."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, sig, args), ir.DoubleType().as_pointer())
+        return _broadcast(builder, builder.load(address, typ=ir.DoubleType())).value
+
+    return (_LANES(array, index), emit) if _is_dense(array) else None
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Write WIDTH values from `array[index]` on."""
 

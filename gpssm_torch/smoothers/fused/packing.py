@@ -10,8 +10,10 @@ from torch import Tensor
 from gpssm_torch.gp.covariance import Stationary
 from gpssm_torch.gp.dynamics import Dynamics, Role
 from gpssm_torch.gp.posterior import Posterior
-from gpssm_torch.smoothers.fused.gp import TILE, Moments, PackedGP
+from gpssm_torch.smoothers.fused.gp import FARTHEST, TILE, Moments, PackedGP
 from gpssm_torch.smoothers.fused.lanes import WIDTH
+
+_TERMS = {0.5: (0.0, 0.0), 1.5: (1.0, 0.0), 2.5: (1.0, 1 / 3), math.inf: (0.0, 0.0)}
 
 
 def dense(tensor: Tensor) -> np.ndarray:
@@ -46,13 +48,13 @@ def obstacle(posterior: Posterior) -> str | None:
 def moments_for(gp: PackedGP, count: int) -> Moments:
     """Space for the results of `gp` at `count` (padded) particles."""
     results = (len(gp.offset), count)
-    return Moments(*carve(results, results, results, (gp.forms.shape[1], WIDTH), (len(gp.rates), WIDTH), (len(gp.forms), WIDTH)))
+    return Moments(*carve(results, results, results, (gp.weights.shape[1], WIDTH), (len(gp.rates), WIDTH), (len(gp.forms), WIDTH)))
 
 
 @cache
 def no_gp() -> PackedGP:
     vector, matrix = np.zeros(0), np.zeros((0, 0))
-    return PackedGP(0.5, vector, matrix, matrix, matrix, vector, np.zeros((0, 0, 0)), vector, vector, matrix, matrix)
+    return PackedGP(False, (0.0, 0.0), vector, matrix, matrix, matrix, matrix, vector, np.zeros((0, 0, 0, 0)), vector, vector, matrix, matrix)
 
 
 @cache
@@ -85,7 +87,10 @@ def pack_gp(
     else:
         used = (noise_mix + charge_mix).any(0)
         merge, noise_mix, charge_mix = np.eye(outputs + 1)[used], noise_mix[:, used], charge_mix[:, used]
-    folded = np.zeros((len(merge), padded(size, TILE), padded(size, TILE)))
+    width, points, squared = padded(size, TILE), dense(basis.points) * rates, covariance.smoothness == math.inf
+    on_a_line = len(rates) == 1 and not squared and np.abs(points).max() < FARTHEST / 2
+    folded, weights = np.zeros((len(merge), width, width)), np.zeros((outputs, width))
+    weights[:, :size] = amplitude[:, None] * (dense(posterior.q.mean) @ whiten)
     folded[:, :size, :size] = (merge @ forms.reshape(len(forms), -1)).reshape(-1, size, size) * _fold(size)
 
     def last_rows(rows: np.ndarray) -> np.ndarray:
@@ -94,13 +99,15 @@ def pack_gp(
         return result
 
     return PackedGP(
-        float(covariance.smoothness),
+        squared,
+        _TERMS[covariance.smoothness],
         rates,
-        dense(basis.points) * rates,
-        last_rows(amplitude[:, None] * (dense(posterior.q.mean) @ whiten)),
+        points,
+        np.hstack([points, np.exp(points), np.exp(-points)]) if on_a_line else np.zeros((0, 3)),
+        last_rows(weights),
         linear,
         offset,
-        folded,
+        folded.reshape(len(merge), width // TILE, TILE, width).swapaxes(2, 3).copy(),
         merge @ offsets,
         last_rows(np.zeros(outputs) if noise is None else noise),
         last_rows(noise_mix),

@@ -1,0 +1,100 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from helpers import fit, kink_scores, rmse, same_state
+
+import gpssm_torch as gpssm
+from gpssm_torch import online
+
+STREAM = gpssm.systems.kink(5000).outputs[500:]
+
+
+def test_given_the_same_states_chunks_give_the_batch_optimum():
+    transition, states = gpssm.Transition(1, num_inducing=8), torch.tensor(gpssm.systems.kink(90).states / 4)
+    strategy = transition.gp.variational_strategy
+    expected = strategy.statistics(states[:-1], states[1:].T, transition.log_noise.exp()[:, None])
+    with torch.no_grad():
+        for rows in torch.arange(89).split([1, 1, 40, 47]):
+            online.absorb(transition, states[None, rows], states[None, rows + 1], 1.0, follow=False)
+    torch.testing.assert_close(strategy.absorbed(), expected)
+
+
+@pytest.mark.parametrize(("size", "rows"), [(100, 4500), (1, 1500)])
+def test_the_stream_improves_the_model(kink_model, size, rows):
+    before = kink_scores(kink_model)[0]
+    for start in range(0, rows, size):
+        kink_model.update(STREAM[start : start + size])
+    assert kink_scores(kink_model)[0] < before - 0.01
+    assert kink_model.state.item() == pytest.approx(STREAM[rows - 1, 0], abs=3)
+
+
+def test_a_chunk_joins_the_last_one_unless_it_is_marked_as_new(kink_model, trained_kink):
+    kink_model.update([[1.0]], new_sequence=True)
+    assert same_state(kink_model, trained_kink)  # one row alone holds no transition
+    kink_model.update([[2.0]])
+    assert not same_state(kink_model, trained_kink)
+
+
+def test_the_stream_survives_saving(kink_model, tmp_path):
+    kink_model.update(STREAM[:7])
+    kink_model.save(tmp_path / "model.pt")
+    loaded = gpssm.load(tmp_path / "model.pt")
+    for model in (kink_model, loaded):
+        model.update(STREAM[7:20])
+    assert same_state(kink_model, loaded) and torch.equal(kink_model.state, loaded.state)
+
+
+@pytest.mark.parametrize("chunk", [[1.0, np.inf], np.ones((3, 2)), ["a"], []])
+def test_a_bad_chunk_changes_nothing(kink_model, trained_kink, chunk):
+    with pytest.raises(ValueError):
+        kink_model.update(chunk)
+    assert same_state(kink_model, trained_kink) and torch.equal(kink_model.state, trained_kink.state)
+
+
+def test_an_interruption_halfway_changes_nothing(kink_model, trained_kink, monkeypatch):
+    absorb, calls = online.absorb, iter([False, True])
+
+    def interrupted(*arguments):
+        absorb(*arguments)
+        if next(calls):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(online, "absorb", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        kink_model.update(STREAM[:300] + 30)
+    assert same_state(kink_model, trained_kink) and kink_model.stream.rows == 0
+
+
+def driven(function, u, seed=0):
+    rng, x = np.random.default_rng(seed), np.zeros(len(u))
+    for t in range(len(u) - 1):
+        x[t + 1] = function(x[t]) + u[t] + 0.1 * rng.standard_normal()
+    return x + 0.05 * rng.standard_normal(len(u))
+
+
+@pytest.fixture(scope="module")
+def sine_model():
+    u = np.random.default_rng(1).standard_normal(400)
+    return fit(driven(lambda x: np.sin(2 * x), u), u, state_dim=1)
+
+
+def test_forgetting_recovers_from_a_change(sine_model):
+    u, grid, errors = np.random.default_rng(2).standard_normal(600), np.linspace(-1.5, 1.5, 30)[:, None], []
+    for forgetting in (1.0, 0.99):
+        model = copy.deepcopy(sine_model)
+        model.update(driven(lambda x: 0.3 * np.sin(2 * x), u), u, forgetting=forgetting)
+        errors.append(rmse(model.transition(grid, [0.0]).mean, 0.3 * np.sin(2 * grid)))
+    assert errors[1] < 0.1 and errors[0] > 2 * errors[1]
+
+
+def test_inducing_points_follow_the_state(sine_model, monkeypatch):
+    u, grid, errors = 12 + np.random.default_rng(2).standard_normal(500), np.linspace(11, 13, 30)[:, None], []
+    monkeypatch.setattr(online, "MOST_INDUCING", 40)
+    for follow in (False, True):
+        model = copy.deepcopy(sine_model)
+        model.update(driven(lambda x: np.sin(2 * x), u), u, follow=follow, new_sequence=True)
+        errors.append(rmse(model.transition(grid, [12.0]).mean, 12 + np.sin(2 * grid)))
+    assert errors[1] < 0.4 * errors[0] and len(model.estimates()["inducing_points"]) <= 40
+    assert rmse(model.transition(grid - 12, [0.0]).mean, np.sin(2 * (grid - 12))) < 0.2  # the old region is kept
