@@ -65,7 +65,9 @@ def _setting(model: GPSSM, inputs: Any, samples: int, seed: int) -> tuple[Dynami
             raise ValueError(f"inputs must be one constant row, of shape ({transition.input_dim},).")
     dynamics = transition.dynamics()
     with seeded(seed, model.device):
-        functions = Functions.draw(dynamics.posterior, require_count("num_samples", samples, 2), with_residual=transition.variance == "gp")
+        functions = Functions.draw(
+            dynamics.posterior, require_count("num_samples", samples, 2), with_residual=transition.variance == "gp"
+        )
     return dynamics, functions, control
 
 
@@ -103,7 +105,9 @@ def fixed_points(model: GPSSM, inputs: Any = None, *, num_samples: int = 50, see
     dynamics, functions, control = _setting(model, inputs, num_samples, seed)
     scaler, guesses = model.transition.state_scaler, dynamics.posterior.basis.points[:, : model.transition.state_dim]
     guesses = torch.cat([guesses, model.transition.initial_mean[None]])
-    ends, solved, slopes = (part[0] for part in _solve(dynamics, Functions.mean_of(dynamics.posterior), guesses[None], control))
+    ends, solved, slopes = (
+        part[0] for part in _solve(dynamics, Functions.mean_of(dynamics.posterior), guesses[None], control)
+    )
     solved &= ((ends > guesses.amin(0) - 1) & (ends < guesses.amax(0) + 1)).all(-1)
     distinct: list[int] = []
     for index in sorted(solved.nonzero()[:, 0].tolist(), key=lambda index: float(ends[index, 0])):
@@ -111,12 +115,16 @@ def fixed_points(model: GPSSM, inputs: Any = None, *, num_samples: int = 50, see
             distinct.append(index)
     results = []
     for index in distinct:
-        others, found, bends = (part[:, 0] for part in _solve(dynamics, functions, ends[index].expand(num_samples, 1, -1), control))
+        others, found, bends = (
+            part[:, 0] for part in _solve(dynamics, functions, ends[index].expand(num_samples, 1, -1), control)
+        )
         found &= (others - ends[index]).norm(dim=-1) < NEARBY
         radii = _eigenvalues(bends[found])[:, 0].abs()
         shares = float(found.double().mean()), float((radii < 1).sum()) / max(1, len(radii))
         spreads = _spread(scaler.restore(others[found]).cpu()), float(_spread(radii))
-        results.append(FixedPoint(scaler.restore(ends[index]).cpu(), _eigenvalues(slopes[index]), shares[0], *spreads, shares[1]))
+        results.append(
+            FixedPoint(scaler.restore(ends[index]).cpu(), _eigenvalues(slopes[index]), shares[0], *spreads, shares[1])
+        )
     return results
 
 

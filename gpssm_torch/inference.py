@@ -80,10 +80,14 @@ def pieces(
     """Sweep short trials together, and long ones block by block with the filter carried across."""
     rows = _block_rows(model, smoother, samples, causal)
     for group in _groups([w for w in series.whole() if w.stop <= rows], rows):
-        result = sweep(model, model.batch(series, group), smoother, samples, derive_seed(seed, group[0].trial), None, causal)
+        result = sweep(
+            model, model.batch(series, group), smoother, samples, derive_seed(seed, group[0].trial), None, causal
+        )
         for b, window in enumerate(group):
             kept = slice(window.stop)
-            yield Piece(window, result.states[b, :, kept], result.log_evidence[b, kept], result.ess[b, kept], result.cloud)
+            yield Piece(
+                window, result.states[b, :, kept], result.log_evidence[b, kept], result.ess[b, kept], result.cloud
+            )
     for trial, _, length in (w for w in series.whole() if w.stop > rows):
         cloud = None
         for start in range(0, length, rows):
@@ -115,7 +119,11 @@ def estimates(
     what = f"A result of {samples} samples of {rows} rows"
     require_memory(8.0 * rows * (samples * size + channels), what, "Lower num_samples.", model.device)
     results = [
-        StateEstimate(model.marker.new_empty(samples, length, size), model.marker.new_empty(length, channels), model.marker.new_empty(length))
+        StateEstimate(
+            model.marker.new_empty(samples, length, size),
+            model.marker.new_empty(length, channels),
+            model.marker.new_empty(length),
+        )
         for length in series.lengths
     ]
     for window, states, _, ess, _ in pieces(model, series, smoother, samples, seed, causal):
@@ -138,7 +146,9 @@ def require_path_memory(model: "GPSSM", samples: int, steps: int, argument: str)
     transition, width = model.transition, model.transition.state_dim + model.likelihood.output_dim
     function = 3 * WAVES * (len(transition.gp.variational_strategy.inducing_points) + width)
     size = 8.0 * (samples * (4 * steps * width + function) + 3 * steps * width)
-    require_memory(size, f"Simulating {samples} paths of {steps} steps", f"Lower num_samples or {argument}.", model.device)
+    require_memory(
+        size, f"Simulating {samples} paths of {steps} steps", f"Lower num_samples or {argument}.", model.device
+    )
 
 
 def _is_fused(model: "GPSSM", dynamics: Dynamics) -> bool:
@@ -174,7 +184,9 @@ def simulate(model: "GPSSM", start: Tensor, inputs: Tensor, batch: Batch, noisy:
         states = run_paths(model, dynamics, functions, start.double(), inputs, noisy, seed)[:, -batch.lengths[0] :]
         if not bool(states.abs().max() < 1e30):
             raise Diverged("The simulated states grew without bound. Fit with stable=True, or simulate fewer steps.")
-        observations = model.likelihood.scaler.restore(model.likelihood.simulate(batch, states, _is_fused(model, dynamics)))
+        observations = model.likelihood.scaler.restore(
+            model.likelihood.simulate(batch, states, _is_fused(model, dynamics))
+        )
     return Simulation(transition.state_scaler.restore(states).to(model.dtype), observations.to(model.dtype))
 
 

@@ -48,7 +48,9 @@ class GPSSM(nn.Module):
             raise ValueError("GPSSM takes a Transition and a likelihood, such as a LinearLikelihood.")
         sizes = [(part.state_dim, part.input_dim) for part in (transition, likelihood)]
         if sizes[0] != sizes[1]:
-            raise ValueError(f"(state_dim, input_dim) is {sizes[0]} in the transition and {sizes[1]} in the likelihood.")
+            raise ValueError(
+                f"(state_dim, input_dim) is {sizes[0]} in the transition and {sizes[1]} in the likelihood."
+            )
         self.transition, self.likelihood = transition, likelihood
         if isinstance(likelihood, ModuleLikelihood):
             likelihood.state_scaler = transition.state_scaler
@@ -83,14 +85,26 @@ class GPSSM(nn.Module):
 
     @torch.no_grad()
     def smooth(
-        self, y: Any, inputs: Any = None, *, num_samples: int = 50, num_particles: int | None = None, seed: int | None = None
+        self,
+        y: Any,
+        inputs: Any = None,
+        *,
+        num_samples: int = 50,
+        num_particles: int | None = None,
+        seed: int | None = None,
     ) -> StateEstimate:
         """The states given all of `y`: `.states` (S, T, D), and `.observation_mean` (T, E) with the gaps filled."""
         return self._estimate(y, inputs, num_samples, num_particles, seed, causal=False)
 
     @torch.no_grad()
     def filter(
-        self, y: Any, inputs: Any = None, *, num_samples: int = 50, num_particles: int | None = None, seed: int | None = None
+        self,
+        y: Any,
+        inputs: Any = None,
+        *,
+        num_samples: int = 50,
+        num_particles: int | None = None,
+        seed: int | None = None,
     ) -> StateEstimate:
         """As `smooth`, but each row is given only the rows up to it, and its samples are not joined into paths."""
         return self._estimate(y, inputs, num_samples, num_particles, seed, causal=True)
@@ -99,7 +113,9 @@ class GPSSM(nn.Module):
     def log_prob(self, y: Any, inputs: Any = None, *, num_particles: int | None = None, seed: int | None = 0) -> Tensor:
         """log p(y[t] | y[:t]) in nats, shape (T,). A row with nothing observed scores 0."""
         series = self.series(y, inputs)
-        return in_layout(inference.log_probs(self, series, self._smoother(num_particles), resolve_seed(seed)), series.layout)
+        return in_layout(
+            inference.log_probs(self, series, self._smoother(num_particles), resolve_seed(seed)), series.layout
+        )
 
     @torch.no_grad()
     def forecast(
@@ -135,7 +151,11 @@ class GPSSM(nn.Module):
         Row 0 of the states is `initial_state`, of shape (D,) or (S, D). By default it is drawn from p(x₀), which
         has the mean and covariance of the training states.
         """
-        steps, samples, seed = require_count("steps", steps), require_count("num_samples", num_samples), resolve_seed(seed)
+        steps, samples, seed = (
+            require_count("steps", steps),
+            require_count("num_samples", num_samples),
+            resolve_seed(seed),
+        )
         inference.require_path_memory(self, samples, steps, "steps")
         if inputs is not None and np.ndim(inputs) and len(inputs) != steps:
             raise ValueError(f"inputs has {len(inputs)} rows, and needs one for each of the {steps} steps.")
@@ -189,7 +209,9 @@ class GPSSM(nn.Module):
                 f"Give y the shape (T, {self.likelihood.output_dim}), with NaN for an absent channel."
             )
         if series.input_dim != self.transition.input_dim:
-            raise ValueError(f"inputs has {series.input_dim} column(s), and the model takes {self.transition.input_dim}.")
+            raise ValueError(
+                f"inputs has {series.input_dim} column(s), and the model takes {self.transition.input_dim}."
+            )
         if self.likelihood.counts:
             series.require_counts()
         return series
@@ -206,7 +228,9 @@ class GPSSM(nn.Module):
             return self.smoother
         return ParticleSmoother(num_particles, backend=getattr(self.smoother, "backend", "auto"))
 
-    def _estimate(self, y: Any, inputs: Any, samples: int, particles: int | None, seed: int | None, causal: bool) -> Any:
+    def _estimate(
+        self, y: Any, inputs: Any, samples: int, particles: int | None, seed: int | None, causal: bool
+    ) -> Any:
         series, samples = self.series(y, inputs), require_count("num_samples", samples)
         results = inference.estimates(self, series, self._smoother(particles), samples, resolve_seed(seed), causal)
         return in_layout(results, series.layout)

@@ -34,7 +34,9 @@ def _logarithmic(parameter: nn.Parameter, unit: Tensor | float, floor: float = 0
     )
 
 
-def _affine(owner: nn.Module, buffer: str, out: Scaler, transition: Transition, names: tuple[str, ...]) -> dict[str, Quantity]:
+def _affine(
+    owner: nn.Module, buffer: str, out: Scaler, transition: Transition, names: tuple[str, ...]
+) -> dict[str, Quantity]:
     """The blocks of a map from (states, inputs, 1), which is stored in standard units."""
     size, width = transition.state_dim, transition.state_dim + transition.input_dim
     loc = torch.cat([transition.state_scaler.loc, transition.input_scaler.loc])

@@ -68,7 +68,10 @@ def _describe(module: nn.Module) -> dict[str, Any]:
         if type(module) is ScaleKernel:  # ours, or as good as ours: only what it wraps is the user's
             wrapper = {"batch_shape": module.batch_shape, "outputscale_constraint": module.raw_outputscale_constraint}
             wrapper["outputscale_prior"] = getattr(module, "outputscale_prior", None)
-            return {"custom": type(module.base_kernel).__name__, "scale": {k: blueprint.describe(v) for k, v in wrapper.items()}}
+            return {
+                "custom": type(module.base_kernel).__name__,
+                "scale": {k: blueprint.describe(v) for k, v in wrapper.items()},
+            }
         return {"custom": type(module).__name__}
     return description
 
@@ -126,7 +129,9 @@ def pack(model: "GPSSM") -> dict[str, Any]:
     }
 
 
-def build_parts(payload: dict[str, Any], custom: dict[str, nn.Module | None]) -> tuple[Transition, Likelihood, Smoother | None]:
+def build_parts(
+    payload: dict[str, Any], custom: dict[str, nn.Module | None]
+) -> tuple[Transition, Likelihood, Smoother | None]:
     """The untrained parts that a payload's tensors fit into."""
     with seeded(0, torch.device("cpu")):  # some GPyTorch constructors draw initial values
         kernel, mean = _build(payload["kernel"], "kernel", custom), _build(payload["mean"], "mean", custom)
@@ -163,7 +168,9 @@ def damage_reported() -> Iterator[None]:
     try:
         yield
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
-        raise ValueError(f"The stored model is damaged, or the modules passed to load don't fit it: {error!r}") from error
+        raise ValueError(
+            f"The stored model is damaged, or the modules passed to load don't fit it: {error!r}"
+        ) from error
 
 
 def write(content: dict[str, Any], path: str | os.PathLike[str]) -> None:

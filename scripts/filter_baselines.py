@@ -47,7 +47,9 @@ def jax_filter(model: GPSSM, y: np.ndarray, count: int) -> Callable[[], float]:
     def log_likelihood(x: jax.Array, value: jax.Array) -> jax.Array:
         return -0.5 * ((value - x) ** 2 / p["r"] + math.log(2 * math.pi * p["r"]))
 
-    def step(carry: tuple[jax.Array, jax.Array], row: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+    def step(
+        carry: tuple[jax.Array, jax.Array], row: tuple[jax.Array, ...]
+    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         (x, log_weights), (value, noise, phase) = carry, row
         distance = jnp.abs(x[:, None] - p["points"]) * p["rate"]
         k = (1 + distance) * jnp.exp(-distance)
@@ -82,7 +84,9 @@ def eager_filter(model: GPSSM, y: np.ndarray, count: int) -> Callable[[], float]
             distance = (x[:, None] - p["points"]).abs_().mul_(p["rate"])
             k = distance.neg().exp_().mul_(distance.add_(1))
             mean = torch.addmv(x, k, p["weights"], beta=p["slope"]) + p["offset"]
-            log_weights = (x - value).square() * (-0.5 / p["r"]) - ((k @ p["form"]).mul_(k).sum(1) + p["scale"]) * (0.5 / p["q"])
+            log_weights = (x - value).square() * (-0.5 / p["r"]) - ((k @ p["form"]).mul_(k).sum(1) + p["scale"]) * (
+                0.5 / p["q"]
+            )
             total = total + (mass := log_weights.logsumexp(0))
             parents = torch.searchsorted((log_weights - mass).exp().cumsum(0), grid + phases[t]).clamp_max(count - 1)
             x = torch.add(mean[parents], noise[t + 1], alpha=math.sqrt(p["q"]))

@@ -21,7 +21,9 @@ PAPER = yaml.safe_load((Path(__file__).parents[1] / "configs" / "kink_paper.yaml
 class Ours:
     def __init__(self, y: np.ndarray, seed: int, first: int | None = None, **settings: Any) -> None:
         """Fit on the `first` rows, and stream the rest."""
-        self.model = gpssm.fit(y[:first], **{"state_dim": 1, **settings}, seed=seed, progress=False, trainer=options.trainer)
+        self.model = gpssm.fit(
+            y[:first], **{"state_dim": 1, **settings}, seed=seed, progress=False, trainer=options.trainer
+        )
         self.model.to(options.device)
         for start in range(first or len(y), len(y), 100):
             self.model.update(y[start : start + 100])
@@ -61,7 +63,9 @@ def rows() -> Iterator[list[Any]]:
             actual = STATES[baselines.ORDER :]
             runs.append((rmse(mean, actual), norm.logpdf(actual, mean, np.sqrt(variance)).mean(), training, testing))
             if isinstance(predictor, Ours):
-                noises.append([float(predictor.model.estimates()[f"{kind}_noise"]) for kind in ("process", "observation")])
+                noises.append(
+                    [float(predictor.model.estimates()[f"{kind}_noise"]) for kind in ("process", "observation")]
+                )
         errors, densities, training, testing = zip(*runs, strict=True)
         learned = "{:.2f}, {:.2f}".format(*np.median(noises, 0)) if noises else ""
         scores = median_and_worst(errors), median_and_worst(densities, higher_is_better=True)

@@ -35,7 +35,9 @@ def narx(y: np.ndarray, inducing: int | None) -> Predictor:
 
     def marginal() -> torch.distributions.Distribution:
         if inducing is None:
-            return torch.distributions.MultivariateNormal(0 * targets, kernel(x).to_dense() + log_noise.exp() * torch.eye(len(x)))
+            return torch.distributions.MultivariateNormal(
+                0 * targets, kernel(x).to_dense() + log_noise.exp() * torch.eye(len(x))
+            )
         return torch.distributions.LowRankMultivariateNormal(0 * targets, *features(x))
 
     optimizer = torch.optim.Adam([*kernel.parameters(), log_noise, *([] if inducing is None else [points])], 0.1)
@@ -51,7 +53,9 @@ def narx(y: np.ndarray, inducing: int | None) -> Predictor:
     @torch.no_grad()
     def predict(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         parts = map(features, _lags((states - loc) / scale).split(5000))
-        mean, variance = zip(*((phi @ weights, noise + ((phi @ covariance) * phi).sum(1)) for phi, noise in parts), strict=True)
+        mean, variance = zip(
+            *((phi @ weights, noise + ((phi @ covariance) * phi).sum(1)) for phi, noise in parts), strict=True
+        )
         return torch.cat(mean).numpy() * scale + loc, torch.cat(variance).numpy() * scale**2
 
     return predict
@@ -61,7 +65,10 @@ def n4sid(y: np.ndarray) -> Predictor:
     """A one-state linear model, whose state is mapped onto the channel."""
     model = LinearModel(y[:, None], None, 1)
     slope, variance = model.system.a[0, 0], model.system.c[0, 0] ** 2 * model.noise[1, 1] + model.noise[0, 0]
-    return lambda states: (y.mean() + slope * (states[ORDER - 1 : -1] - y.mean()), np.full(len(states) - ORDER, variance))
+    return lambda states: (
+        y.mean() + slope * (states[ORDER - 1 : -1] - y.mean()),
+        np.full(len(states) - ORDER, variance),
+    )
 
 
 def particle_gibbs(y: np.ndarray, seed: int, samples: int = 100, burn_in: int = 100, particles: int = 20) -> Predictor:
@@ -81,7 +88,11 @@ def particle_gibbs(y: np.ndarray, seed: int, samples: int = 100, burn_in: int = 
         phi = features(x[:-1], scales, whitener(scales))
         factor, shift = cho_factor(np.eye(len(points)) + phi.T @ phi / q), phi.T @ x[1:] / q
         mean = cho_solve(factor, shift)
-        return 0.5 * shift @ mean - np.log(factor[0].diagonal()).sum() - 0.125 * ((scales - 1.5) ** 2).sum(), mean, np.triu(factor[0])
+        return (
+            0.5 * shift @ mean - np.log(factor[0].diagonal()).sum() - 0.125 * ((scales - 1.5) ** 2).sum(),
+            mean,
+            np.triu(factor[0]),
+        )
 
     def sweep(reference: np.ndarray, weights: np.ndarray, scales: np.ndarray, q: float, r: float) -> np.ndarray:
         x, parents = np.empty((len(y), particles)), np.empty((len(y), particles), int)
@@ -107,7 +118,10 @@ def particle_gibbs(y: np.ndarray, seed: int, samples: int = 100, burn_in: int = 
             scales, current = proposed, other
         weights = whitener(scales) @ (current[1] + np.linalg.solve(current[2], rng.standard_normal(len(points))))
         x = sweep(x, weights, scales, q, r)
-        q, r = ((1 + 0.5 * (e**2).sum()) / rng.gamma(1 + len(e) / 2) for e in (x[1:] - features(x[:-1], scales) @ weights, y - x))
+        q, r = (
+            (1 + 0.5 * (e**2).sum()) / rng.gamma(1 + len(e) / 2)
+            for e in (x[1:] - features(x[:-1], scales) @ weights, y - x)
+        )
         draws.append((weights, scales, q))
 
     def predict(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -43,7 +43,15 @@ def task(name: str, seed: int) -> Task:
         system, size, train, test, horizon = SIMULATED[name]
         y, _, u = system(train + test, seed)
         if horizon:
-            return Task(y[:train], None, size, [Case(y[t - 100 : t], None, y[t : t + horizon]) for t in range(train + 100, train + test - horizon, 60)])
+            return Task(
+                y[:train],
+                None,
+                size,
+                [
+                    Case(y[t - 100 : t], None, y[t : t + horizon])
+                    for t in range(train + 100, train + test - horizon, 60)
+                ],
+            )
         return Task(y[:train], u[:train], size, [Case(y[train - 100 : train], u[train - 100 :], y[train:])])
     file, input_column, output_column = PLANTS[name]
     frame = gpssm.read_table(recordings() / "plants" / file)

@@ -22,14 +22,33 @@ def row(label: str) -> list[str]:
     (name, settings), runs = ROWS[label], []
     for seed in range(options.seeds):
         data = task(name, seed)
-        model, seconds = timed(gpssm.fit, data.y, data.u, state_dim=data.state_dim, seed=seed, progress=False, trainer=options.trainer, **settings)
+        model, seconds = timed(
+            gpssm.fit,
+            data.y,
+            data.u,
+            state_dim=data.state_dim,
+            seed=seed,
+            progress=False,
+            trainer=options.trainer,
+            **settings,
+        )
         runs.append((*free_run(model.to(options.device), data.cases, seed), seconds, *linear_scores(data)))
     errors, *rest = zip(*runs, strict=True)
     coverage, seconds, linear_error, linear_coverage = map(np.median, rest)
-    return [label, median_and_worst(errors), f"{coverage:.0%}", f"{seconds:.0f}", f"{linear_error:.3g}", f"{linear_coverage:.0%}"]
+    return [
+        label,
+        median_and_worst(errors),
+        f"{coverage:.0%}",
+        f"{seconds:.0f}",
+        f"{linear_error:.3g}",
+        f"{linear_coverage:.0%}",
+    ]
 
 
 if __name__ == "__main__":
     options = arguments(__doc__, 5, list(ROWS))
     gpssm.fit(gpssm.systems.spring(60).outputs, state_dim=2, max_steps=1, progress=False)  # imports and compiles
-    table(["System", "RMSE (worst)", "In the 90% band", "Fit (s)", "Linear RMSE", "Linear, in band"], map(row, options.only))
+    table(
+        ["System", "RMSE (worst)", "In the 90% band", "Fit (s)", "Linear RMSE", "Linear, in band"],
+        map(row, options.only),
+    )

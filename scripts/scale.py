@@ -21,7 +21,14 @@ def measure(steps: int, device: str, trainer: dict[str, str]) -> list[str]:
         model, fitting = timed(gpssm.fit, y, state_dim=1, progress=False, trainer=trainer)
         scoring, smoothing = timed(model.to(device).log_prob, y)[1], timed(model.smooth, y)[1]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    return [f"{steps:,}", f"{fitting:.1f}", f"{1e3 * fitting / len(model.record['bound']):.0f}", f"{scoring:.1f}", f"{smoothing:.1f}", f"{peak:.2f}"]
+    return [
+        f"{steps:,}",
+        f"{fitting:.1f}",
+        f"{1e3 * fitting / len(model.record['bound']):.0f}",
+        f"{scoring:.1f}",
+        f"{smoothing:.1f}",
+        f"{peak:.2f}",
+    ]
 
 
 if __name__ == "__main__":

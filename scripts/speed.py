@@ -43,15 +43,21 @@ def one_core() -> Iterator[None]:
 
 def frozen(model: gpssm.GPSSM, y: Any) -> AuxiliaryModel:
     series = model.series(y, None)
-    return auxiliary_model(model.transition, model.likelihood, model.batch(series, series.whole()), model.dtype, "paper")
+    return auxiliary_model(
+        model.transition, model.likelihood, model.batch(series, series.whole()), model.dtype, "paper"
+    )
 
 
 def kink_model() -> gpssm.GPSSM:
     return fit(KINK, state_dim=1, num_inducing=20, kernel=gpytorch.kernels.MaternKernel(1.5))
 
 
-def sweeper(model: AuxiliaryModel, count: int = 1000, proposal: Any = "bootstrap", backend: Any = "fused", samples: int = 0) -> Callable[[], float]:
-    return lambda: float(gpssm.ParticleSmoother(count, proposal, backend=backend).run(model, samples, 0).log_evidence.sum())
+def sweeper(
+    model: AuxiliaryModel, count: int = 1000, proposal: Any = "bootstrap", backend: Any = "fused", samples: int = 0
+) -> Callable[[], float]:
+    return lambda: float(
+        gpssm.ParticleSmoother(count, proposal, backend=backend).run(model, samples, 0).log_evidence.sum()
+    )
 
 
 def sweep() -> Rows:
@@ -72,7 +78,11 @@ def sweep() -> Rows:
     whole = seconds.pop("A whole default `fit`")
     for name, time in seconds.items():
         yield [name, f"{2e3 * time:.0f}", f"{time / seconds['Fused kernel']:.1f}×"]
-    yield ["A whole default `fit`", f"{whole:.2f} s in all", f"{whole / seconds['JAX, `jit` and `lax.scan`']:.0f} JAX sweeps"]
+    yield [
+        "A whole default `fit`",
+        f"{whole:.2f} s in all",
+        f"{whole / seconds['JAX, `jit` and `lax.scan`']:.0f} JAX sweeps",
+    ]
 
 
 def operations(size: int, points: int, units: int, adapted: bool) -> float:
@@ -83,16 +93,24 @@ def operations(size: int, points: int, units: int, adapted: bool) -> float:
 
 
 def limit() -> Rows:
-    wide, crowd = gpssm.GPSSM(gpssm.Transition(4, num_inducing=50), gpssm.LinearLikelihood(4, 1)), gpssm.GPSSM(gpssm.Transition(8, num_inducing=50), gpssm.LinearLikelihood(8, 100, family="poisson"))
+    wide, crowd = (
+        gpssm.GPSSM(gpssm.Transition(4, num_inducing=50), gpssm.LinearLikelihood(4, 1)),
+        gpssm.GPSSM(gpssm.Transition(8, num_inducing=50), gpssm.LinearLikelihood(8, 100, family="poisson")),
+    )
     crowd.likelihood.weights[:, :8] = 0.3 * torch.randn(100, 8)
     cases = {
         "D = 1, M = 20, bootstrap": (sweeper(frozen(kink_model(), KINK)), operations(1, 20, 1, False)),
         "D = 4, M = 50, adapted": (sweeper(frozen(wide, KINK / 4), proposal="adapted"), operations(4, 50, 1, True)),
-        "D = 8, M = 50, 100 Poisson units, Laplace": (sweeper(frozen(crowd, gpssm.systems.population(500).outputs), proposal="adapted"), operations(8, 50, 100, True)),
+        "D = 8, M = 50, 100 Poisson units, Laplace": (
+            sweeper(frozen(crowd, gpssm.systems.population(500).outputs), proposal="adapted"),
+            operations(8, 50, 100, True),
+        ),
     }
     matrix = torch.randn(1200, 1200, dtype=torch.float64)
     with one_core():
-        seconds = race({name: job for name, (job, _) in cases.items()} | {"peak": lambda: matrix @ matrix}, options.seeds)
+        seconds = race(
+            {name: job for name, (job, _) in cases.items()} | {"peak": lambda: matrix @ matrix}, options.seeds
+        )
     for name, (_, count) in cases.items():
         best = 1e9 * count * seconds["peak"] / 1200**3
         yield [name, f"{2e3 * seconds[name]:.0f}", f"{count:.0f}", f"{best:.0f}", f"{2e3 * seconds[name] / best:.1f}×"]
@@ -130,9 +148,16 @@ def latency() -> Rows:
     quick |= race({"`transition` of one state": lambda: model.transition(x)}, 500)
     for name, seconds in quick.items():
         yield [name, f"{1e3 * seconds:.2f} ms", ""]
-    for name, verb in (("`simulate`", lambda m: m.simulate(20_000)), ("`forecast`", lambda m: m.forecast(KINK[:50], 20_000, num_samples=50))):
+    for name, verb in (
+        ("`simulate`", lambda m: m.simulate(20_000)),
+        ("`forecast`", lambda m: m.forecast(KINK[:50], 20_000, num_samples=50)),
+    ):
         seconds = race({"fused": partial(verb, model), "torch": partial(verb, slow)}, 1)
-        yield [f"{name}, 50 paths of 20,000 steps", f"{1e3 * seconds['fused']:.0f} ms", f"{seconds['torch'] / seconds['fused']:.0f}×"]
+        yield [
+            f"{name}, 50 paths of 20,000 steps",
+            f"{1e3 * seconds['fused']:.0f} ms",
+            f"{seconds['torch'] / seconds['fused']:.0f}×",
+        ]
 
 
 def start_up() -> Rows:
@@ -141,7 +166,9 @@ def start_up() -> Rows:
         kink_model().save(f"{folder}/m.pt")
         for name in ("First process", "Later processes"):
             environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-            output = subprocess.run([sys.executable, "-c", script], cwd=folder, env=environment, capture_output=True, check=True)
+            output = subprocess.run(
+                [sys.executable, "-c", script], cwd=folder, env=environment, capture_output=True, check=True
+            )
             yield [name, *(f"{float(seconds):.1f}" for seconds in output.stdout.split())]
 
 
@@ -157,15 +184,25 @@ class Launches(TorchDispatchMode):
 
 def batched() -> Rows:
     model = kink_model().to(options.device)
-    for name, smoother in (("Bootstrap", gpssm.ParticleSmoother(128, "bootstrap", backend="torch")), ("Adapted", gpssm.ParticleSmoother(128, backend="torch")), ("Kalman", gpssm.KalmanSmoother("torch"))):
+    for name, smoother in (
+        ("Bootstrap", gpssm.ParticleSmoother(128, "bootstrap", backend="torch")),
+        ("Adapted", gpssm.ParticleSmoother(128, backend="torch")),
+        ("Kalman", gpssm.KalmanSmoother("torch")),
+    ):
         counts = []
         for auxiliary in (frozen(model, KINK[:10]), frozen(model, KINK[:20])):
             with Launches() as launches:
                 smoother.run(auxiliary, 0, 0)
             counts.append(launches.count)
         models = {size: frozen(model, np.tile(KINK[:100], (size, 1, 1))) for size in (1, 8, 64)}
-        seconds = race({str(size): lambda m=m, s=smoother: float(s.run(m, 0, 0).ess.sum()) for size, m in models.items()}, 3)
-        yield [name, (counts[1] - counts[0]) // 10, *(f"{size * seconds['1'] / seconds[str(size)]:.1f}×" for size in (8, 64))]
+        seconds = race(
+            {str(size): lambda m=m, s=smoother: float(s.run(m, 0, 0).ess.sum()) for size, m in models.items()}, 3
+        )
+        yield [
+            name,
+            (counts[1] - counts[0]) // 10,
+            *(f"{size * seconds['1'] / seconds[str(size)]:.1f}×" for size in (8, 64)),
+        ]
 
 
 if __name__ == "__main__":
@@ -175,7 +212,10 @@ if __name__ == "__main__":
         "threads": (["Job", "Two threads against one"], threads),
         "latency": (["Call", "Time", "Faster than the PyTorch path"], latency),
         "start": (["", "Import and `load` (s)", "First `log_prob` (s)"], start_up),
-        "batched": (["PyTorch path", "Operations per step", "Throughput, 8 segments against 1", "64 against 1"], batched),
+        "batched": (
+            ["PyTorch path", "Operations per step", "Throughput, 8 segments against 1", "64 against 1"],
+            batched,
+        ),
     }
     options = arguments(__doc__, 5, list(parts))
     for part in options.only:

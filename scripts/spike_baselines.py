@@ -62,7 +62,10 @@ def gpfa(train: np.ndarray, test: np.ndarray, held: np.ndarray, width: float, si
     def trials(counts: np.ndarray) -> list[list[neo.SpikeTrain]]:
         centres = (np.arange(100) + 0.5) * width
         blocks = counts[:, ~held & train.any(0)].astype(int).reshape(len(counts) // 100, 100, -1)
-        return [[neo.SpikeTrain(centres.repeat(unit) * pq.s, t_stop=100 * width * pq.s) for unit in block.T] for block in blocks]
+        return [
+            [neo.SpikeTrain(centres.repeat(unit) * pq.s, t_stop=100 * width * pq.s) for unit in block.T]
+            for block in blocks
+        ]
 
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         model = GPFA(bin_size=width * pq.s, x_dim=size, em_max_iters=200).fit(trials(train))

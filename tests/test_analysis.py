@@ -37,4 +37,4 @@ def test_a_limit_cycle_has_its_period():
 
 def test_damped_and_chaotic_systems_have_none():
     assert gpssm.limit_cycle(spiral(lambda radius: 0.9)) is None
-    assert gpssm.limit_cycle(taught(lambda x: 2.6 * torch.sin(1.6 * x), 1)) is None
+    assert gpssm.limit_cycle(taught(lambda x: 2.95 * torch.sin(x), 1)) is None

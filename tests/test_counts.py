@@ -10,7 +10,9 @@ from gpssm_torch.data.series import as_series
 
 def gain(model, counts):
     """Nats per row above a constant rate."""
-    return model.log_prob(counts).mean().item() - np.nansum(stats.poisson.logpmf(counts, np.nanmean(counts, 0))) / len(counts)
+    return model.log_prob(counts).mean().item() - np.nansum(stats.poisson.logpmf(counts, np.nanmean(counts, 0))) / len(
+        counts
+    )
 
 
 def test_second_order_learns_a_limit_cycle_from_counts():
@@ -62,7 +64,13 @@ def test_very_large_counts_are_tracked():
 def test_the_negative_binomial_finds_its_size():
     rng = np.random.default_rng(0)
     rates = np.exp(1 + np.sin(np.arange(700) / 20))[:, None] * np.ones(4)
-    model = fit(rng.poisson(rates * rng.gamma(3, 1 / 3, rates.shape)), state_dim=2, likelihood="negative_binomial", num_inducing=8, max_steps=50)
+    model = fit(
+        rng.poisson(rates * rng.gamma(3, 1 / 3, rates.shape)),
+        state_dim=2,
+        likelihood="negative_binomial",
+        num_inducing=8,
+        max_steps=50,
+    )
     np.testing.assert_allclose(model.estimates()["negative_binomial_size"], 3, rtol=0.35)
 
 
@@ -77,11 +85,15 @@ def refractory_unit(steps):
 def test_history_terms_are_learned_and_fed_back(backend):
     counts = refractory_unit(2000)
     model = fit(counts, state_dim=1, likelihood="poisson", history=4, max_steps=12)
-    assert model.estimates()["history_weights"][0, 0].item() == pytest.approx(-2.5, abs=0.6) and gain(model, counts) > 0.05
+    assert (
+        model.estimates()["history_weights"][0, 0].item() == pytest.approx(-2.5, abs=0.6) and gain(model, counts) > 0.05
+    )
     model.smoother = gpssm.ParticleSmoother(backend=backend)
     simulated = model.simulate(200, seed=0).observations[..., 0]
     assert simulated[:, 1:][simulated[:, :-1] > 0].mean() < 0.25 * simulated.mean()
-    after_spike, after_rest = (model.forecast([0, 0, 0, last], 1, num_samples=2000, seed=0).mean.item() for last in (2, 0))
+    after_spike, after_rest = (
+        model.forecast([0, 0, 0, last], 1, num_samples=2000, seed=0).mean.item() for last in (2, 0)
+    )
     assert after_spike < 0.1 * after_rest
 
 

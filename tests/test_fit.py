@@ -25,7 +25,9 @@ def test_svi_learns_the_kink_and_its_noises():
     model = fit(gpssm.systems.kink(10_000).outputs, state_dim=1)
     error, log_density = kink_scores(model)
     assert model.record["mode"] == "svi" and error < 1.03 and log_density > -1.45
-    assert [model.estimates()[name].item() for name in ("process_noise", "observation_noise")] == pytest.approx([1, 1], abs=0.15)
+    assert [model.estimates()[name].item() for name in ("process_noise", "observation_noise")] == pytest.approx(
+        [1, 1], abs=0.15
+    )
 
 
 VARIANTS = {
@@ -37,7 +39,13 @@ VARIANTS = {
     "heteroscedastic": {"objective": "heteroscedastic", "variance": "heteroscedastic"},
     "rbf": {"variance": "rbf"},
     "student_t": {"likelihood": "student_t"},
-    "any kernel": {"kernel": gpytorch.kernels.RQKernel(), "mean": gpytorch.means.ConstantMean(), "segment_length": 10, "buffer": 2, "num_particles": 32},
+    "any kernel": {
+        "kernel": gpytorch.kernels.RQKernel(),
+        "mean": gpytorch.means.ConstantMean(),
+        "segment_length": 10,
+        "buffer": 2,
+        "num_particles": 32,
+    },
     "gp emission": {"likelihood": "gp"},
 }
 
@@ -53,11 +61,15 @@ def test_every_variant_learns_and_keeps_the_contract(name, tmp_path):
     rows = np.c_[y[:399], np.ones(399)]
     linear = -0.5 * np.log(2 * np.pi * np.e * np.var(y[1:400] - rows @ np.linalg.lstsq(rows, y[1:400])[0]))
     assert model.log_prob(y[:400]).mean() > linear + 0.1
-    assert model.smooth(held, num_samples=3).states.shape == model.filter(held, num_samples=3).states.shape == (3, 60, 1)
+    assert (
+        model.smooth(held, num_samples=3).states.shape == model.filter(held, num_samples=3).states.shape == (3, 60, 1)
+    )
     assert model.simulate(7, num_samples=2).observations.shape == (2, 7, 1)
     model.update(held)
     model.save(tmp_path / "model.pt")
-    forecasts = [m.forecast(held, 5, num_samples=20, seed=0).samples for m in (model, gpssm.load(tmp_path / "model.pt"))]
+    forecasts = [
+        m.forecast(held, 5, num_samples=20, seed=0).samples for m in (model, gpssm.load(tmp_path / "model.pt"))
+    ]
     assert forecasts[0].isfinite().all() and torch.equal(*forecasts)
 
 
@@ -128,7 +140,9 @@ def test_awkward_channels_do_no_harm(state_dim):
 
 
 def test_a_constant_series_is_forecast_as_that_constant():
-    np.testing.assert_allclose(fit(np.full(60, 3.0), state_dim=2, max_steps=8).forecast(np.full(9, 3.0), 5).mean, 3, atol=0.05)
+    np.testing.assert_allclose(
+        fit(np.full(60, 3.0), state_dim=2, max_steps=8).forecast(np.full(9, 3.0), 5).mean, 3, atol=0.05
+    )
 
 
 def test_student_t_sees_through_outliers():
@@ -146,7 +160,12 @@ def test_a_gp_emission_learns_a_folded_sensor():
 
 def test_fixed_values_hold_in_the_users_units():
     y, u = system.sample(200)
-    fixed = {"process_noise": system.Q * 100, "state_matrix": system.A, "emission_matrix": system.C, "state_offset": 0.0}
+    fixed = {
+        "process_noise": system.Q * 100,
+        "state_matrix": system.A,
+        "emission_matrix": system.C,
+        "state_offset": 0.0,
+    }
     fixed |= {"emission_offset": 0.0, "lengthscale": 2.0, "initial_mean": [1.0, 2.0]}
     estimates = fit(10 * y, u, state_dim=2, fixed=fixed, max_steps=30, num_inducing=6).estimates()
     for name, value in fixed.items():
@@ -155,7 +174,10 @@ def test_fixed_values_hold_in_the_users_units():
 
 
 def test_priors_pull_their_parameters():
-    priors = {"observation_noise": torch.distributions.LogNormal(np.log(0.3), 0.005), "state_matrix": torch.distributions.Normal(0.2, 1e-4)}
+    priors = {
+        "observation_noise": torch.distributions.LogNormal(np.log(0.3), 0.005),
+        "state_matrix": torch.distributions.Normal(0.2, 1e-4),
+    }
     kernel = gpytorch.kernels.MaternKernel(lengthscale_prior=gpytorch.priors.NormalPrior(1.0, 0.001))
     estimates = fit(KINK, state_dim=1, priors=priors, kernel=kernel).estimates()
     assert [estimates[name].item() for name in (*priors, "lengthscale")] == pytest.approx([0.3, 0.2, 1.0], rel=0.08)

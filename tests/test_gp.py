@@ -27,7 +27,9 @@ Z = torch.linspace(-2, 2, 8, dtype=torch.float64)[:, None]
 class Regression(gpytorch.models.ApproximateGP):
     def __init__(self, ours):
         natural = gpytorch.variational.NaturalVariationalDistribution(len(Z))
-        super().__init__(gpssm.NaturalStrategy(self, Z) if ours else gpytorch.variational.VariationalStrategy(self, Z, natural))
+        super().__init__(
+            gpssm.NaturalStrategy(self, Z) if ours else gpytorch.variational.VariationalStrategy(self, Z, natural)
+        )
         self.mean, self.kernel = gpytorch.means.ConstantMean(), kernels.MaternKernel(1.5)
         self.mean.constant = 0.25
         self.double()
@@ -63,7 +65,9 @@ def test_a_step_is_gpytorchs_natural_gradient_step(rho):
     ours.variational_strategy.step(ours.variational_strategy.statistics(X, Y, 0.04), rho)
     for a, b in zip(ours.variational_parameters(), theirs.variational_parameters(), strict=True):
         torch.testing.assert_close(a, b, atol=1e-7, rtol=1e-7)
-    torch.testing.assert_close(ours.variational_strategy.kl_divergence(), theirs.train().variational_strategy.kl_divergence())
+    torch.testing.assert_close(
+        ours.variational_strategy.kl_divergence(), theirs.train().variational_strategy.kl_divergence()
+    )
 
 
 def test_adding_chunks_gives_the_batch_optimum():
@@ -140,6 +144,7 @@ def test_the_frozen_posterior_follows_every_change():
 def test_transport_holds_the_function_and_fixed_eta_does_not():
     transition, z = shaped_transition(None)
     gp = transition.gp
+    gp.variational_strategy.set_optimum(gp.variational_strategy.absorbed().scaled(100))  # so the prior hardly matters
     old, before = gp.frozen_basis(), gp.posterior().moments(gp.frozen_basis().points)[0]
     gp.covar_module.outputscale = gp.covar_module.outputscale * 1.2
     gp.covar_module.base_kernel.lengthscale = 1.1
@@ -147,7 +152,7 @@ def test_transport_holds_the_function_and_fixed_eta_does_not():
     statistics = gp.variational_strategy.absorbed()
     gp.variational_strategy.set_optimum(gp.frozen_basis().transport(statistics, old, torch.zeros(2, 11).double(), None))
     carried = gp.posterior().moments(old.points)[0]
-    assert (carried - before).abs().mean() < 0.25 * (naive - before).abs().mean()
+    assert (carried - before).abs().mean() < 0.05 * (naive - before).abs().mean()
 
 
 @pytest.mark.parametrize("kernel", STATIONARY)
@@ -163,7 +168,9 @@ def test_sampled_functions_have_the_posteriors_covariance(kernel):
 
 def test_the_rbf_model_has_no_variance_far_from_its_inducing_points():
     far = torch.tensor([[50.0]])
-    variances = {name: gpssm.Transition(1, variance=name)(far).variance.item() for name in ("gp", "heteroscedastic", "rbf")}
+    variances = {
+        name: gpssm.Transition(1, variance=name)(far).variance.item() for name in ("gp", "heteroscedastic", "rbf")
+    }
     assert variances == pytest.approx({"gp": 1 + np.exp(-2), "heteroscedastic": 1 + np.exp(-2), "rbf": np.exp(-2)})
 
 

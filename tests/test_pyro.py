@@ -57,7 +57,9 @@ def test_svi_nuts_and_predictive(kink_model, trained_kink):
     for _ in range(80):
         svi.step(Y)
     assert guide.median()["x_3"].item() == pytest.approx(Y[3].item(), abs=0.7) and same_state(kink_model, trained_kink)
-    mcmc = infer.MCMC(infer.NUTS(lambda: program(kink_model.transition, Y, 3), max_tree_depth=3), 25, 25, disable_progbar=True)
+    mcmc = infer.MCMC(
+        infer.NUTS(lambda: program(kink_model.transition, Y, 3), max_tree_depth=3), 25, 25, disable_progbar=True
+    )
     mcmc.run()
     assert mcmc.get_samples()["x_2"].mean().item() == pytest.approx(Y[2].item(), abs=0.7)
     assert infer.Predictive(model, num_samples=7, parallel=True)()["y_5"].shape == (7, 1)
@@ -122,7 +124,9 @@ def test_a_users_program_is_smoothed_as_the_kalman_smoother_would(method):
 
 def test_particle_gibbs_takes_a_program_too():
     y, u = system.sample(3, missing=0)
-    result = gpssm.smooth_program(LinearProgram(u), torch.tensor(y), smoother=gpssm.GibbsSmoother(30), num_samples=80, seed=0)
+    result = gpssm.smooth_program(
+        LinearProgram(u), torch.tensor(y), smoother=gpssm.GibbsSmoother(30), num_samples=80, seed=0
+    )
     np.testing.assert_allclose(result.states["x"].mean(0), system.exact(y, u)[0], atol=0.25)
 
 
@@ -138,7 +142,10 @@ def test_one_draw_of_the_function_is_a_site_with_the_posteriors_spread(kink_mode
 
 def test_two_untrained_transitions_learn_in_one_program():
     x = torch.linspace(-2, 2, 40).double()[:, None]
-    parts = {"f": (gpssm.Transition(1, num_inducing=8), torch.sin(2 * x)), "g": (gpssm.Transition(1, num_inducing=8), x.abs())}
+    parts = {
+        "f": (gpssm.Transition(1, num_inducing=8), torch.sin(2 * x)),
+        "g": (gpssm.Transition(1, num_inducing=8), x.abs()),
+    }
 
     def model():
         for name, (transition, target) in parts.items():
@@ -177,4 +184,6 @@ def test_a_users_observation_module_trains_and_is_stored(tmp_path):
     assert model.likelihood.module.log_scale.exp().item() == pytest.approx(0.6, abs=0.3)
     assert rmse(model.transition(x[:-1]).mean, x[1:]) < 1.4
     model.save(tmp_path / "model.pt")
-    assert torch.equal(gpssm.load(tmp_path / "model.pt", likelihood=LaplaceSensor()).log_prob(y[:20]), model.log_prob(y[:20]))
+    assert torch.equal(
+        gpssm.load(tmp_path / "model.pt", likelihood=LaplaceSensor()).log_prob(y[:20]), model.log_prob(y[:20])
+    )

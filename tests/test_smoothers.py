@@ -83,7 +83,9 @@ def test_a_carried_cloud_continues_the_filter(name, backend):
     smoother = SMOOTHERS[name](backend)
     first = smoother.run(linear_model((y[:10], u[:10])), 0, seed=0)
     second = smoother.run(linear_model((y[9:], u[9:])), 0, seed=1, start=first.cloud)
-    assert (first.log_evidence.sum() + second.log_evidence.sum()).item() == pytest.approx(system.exact(y, u)[2], abs=0.2)
+    assert (first.log_evidence.sum() + second.log_evidence.sum()).item() == pytest.approx(
+        system.exact(y, u)[2], abs=0.2
+    )
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -153,7 +155,9 @@ def test_the_trace_penalty_falls_on_every_state_but_the_last(backend):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("method", ["backward", "fixed_lag"])
 def test_noiseless_states_keep_their_equation(method, backend):
-    sweep = ParticleSmoother(500, method=method, backend=backend).run(nonlinear_model("poisson", "paper", "second_order"), 20, 0)
+    sweep = ParticleSmoother(500, method=method, backend=backend).run(
+        nonlinear_model("poisson", "paper", "second_order"), 20, 0
+    )
     torch.testing.assert_close(sweep.successors[..., 0], sweep.states[:, :, :-1].sum(-1))
 
 

@@ -28,8 +28,12 @@ def test_a_new_process_predicts_the_same_without_lightning_or_matplotlib(trained
 @pytest.mark.parametrize(
     "kernel",
     [
-        kernels.MaternKernel(0.5, lengthscale_prior=priors.GammaPrior(2.0, 1.0), lengthscale_constraint=constraints.Interval(0.1, 9)),
-        kernels.ScaleKernel(kernels.RBFKernel(ard_num_dims=2, batch_shape=torch.Size([2])), batch_shape=torch.Size([2])),
+        kernels.MaternKernel(
+            0.5, lengthscale_prior=priors.GammaPrior(2.0, 1.0), lengthscale_constraint=constraints.Interval(0.1, 9)
+        ),
+        kernels.ScaleKernel(
+            kernels.RBFKernel(ard_num_dims=2, batch_shape=torch.Size([2])), batch_shape=torch.Size([2])
+        ),
         kernels.PeriodicKernel(active_dims=[1]) * kernels.RQKernel() + kernels.LinearKernel(),
         kernels.PolynomialKernel(2),
         kernels.SpectralMixtureKernel(2, ard_num_dims=2),
@@ -51,7 +55,9 @@ class OwnKernel(kernels.RBFKernel):
 
 
 def test_a_class_of_the_users_is_asked_for_and_never_imported(tmp_path):
-    model = gpssm.GPSSM(gpssm.Transition(1, kernel=OwnKernel().initialize(lengthscale=0.2)), gpssm.LinearLikelihood(1, 1))
+    model = gpssm.GPSSM(
+        gpssm.Transition(1, kernel=OwnKernel().initialize(lengthscale=0.2)), gpssm.LinearLikelihood(1, 1)
+    )
     model.save(tmp_path / "model.pt")
     with pytest.raises(ValueError, match=r"kernel=OwnKernel\("):
         gpssm.load(tmp_path / "model.pt")
@@ -64,7 +70,11 @@ class Payload:
 
 
 def flipped(data):
-    return data[: len(data) // 2] + bytes(byte ^ 0xFF for byte in data[len(data) // 2 :][:300]) + data[len(data) // 2 + 300 :]
+    return (
+        data[: len(data) // 2]
+        + bytes(byte ^ 0xFF for byte in data[len(data) // 2 :][:300])
+        + data[len(data) // 2 + 300 :]
+    )
 
 
 @pytest.mark.parametrize(
@@ -77,7 +87,10 @@ def flipped(data):
         (lambda path: torch.save(Payload(), path), "not a gpssm-torch model"),
         (lambda path: torch.save(torch.load(path) | {"version": 2}, path), "version 2.*Upgrade"),
         (lambda path: torch.save(torch.load(path) | {"tensors": {}}, path), "damaged"),
-        (lambda path: torch.save(torch.load(path) | {"kernel": {"library": "kernels", "class": "keops"}}, path), "damaged"),
+        (
+            lambda path: torch.save(torch.load(path) | {"kernel": {"library": "kernels", "class": "keops"}}, path),
+            "damaged",
+        ),
     ],
 )
 def test_a_bad_file_gets_a_clear_error(trained_kink, tmp_path, monkeypatch, spoil, message):
@@ -105,14 +118,20 @@ def test_a_failed_save_leaves_the_previous_file(trained_kink, tmp_path, monkeypa
 @pytest.mark.parametrize("name", ["kink.pt", "spring.pt", "unit.pt", "sensor.pt", "kink.ckpt"])
 def test_files_of_format_1_open_and_predict_as_they_did(name):
     model, expected = gpssm.load(STORED / "v1" / name), torch.load(STORED / "v1" / "expected.pt")[name]
-    following = model.transition(expected["x"], expected["inputs"] if expected["inputs"] is None else expected["inputs"][:5])
+    following = model.transition(
+        expected["x"], expected["inputs"] if expected["inputs"] is None else expected["inputs"][:5]
+    )
     torch.testing.assert_close((following.mean, following.stddev), expected["transition"], atol=1e-7, rtol=1e-7)
     torch.testing.assert_close(model.estimates(), expected["estimates"])
     torch.testing.assert_close(model.state if model.stream else None, expected["state"])
     model.smoother = gpssm.KalmanSmoother()  # it draws no random numbers
-    torch.testing.assert_close(model.log_prob(expected["y"], expected["inputs"]), expected["log_prob"], atol=1e-6, rtol=1e-6)
+    torch.testing.assert_close(
+        model.log_prob(expected["y"], expected["inputs"]), expected["log_prob"], atol=1e-6, rtol=1e-6
+    )
 
 
 def test_a_checkpoint_of_format_1_resumes(command):
-    status, output, _ = command("fit", "--config", "kink", "--model.max_steps", 30, "--ckpt_path", STORED / "v1" / "kink.ckpt")
+    status, output, _ = command(
+        "fit", "--config", "kink", "--model.max_steps", 30, "--ckpt_path", STORED / "v1" / "kink.ckpt"
+    )
     assert status == 0 and "after 30 steps" in output

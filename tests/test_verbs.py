@@ -19,7 +19,9 @@ def test_forecast_and_gap_filling_match_the_exact_answer(smoother):
     y[10:] = np.nan
     mean, covariance, log_evidence = system.exact(y, u)
     expected = mean @ system.C.T + u @ system.F.T
-    variance = np.array([np.diag(system.C @ covariance[2 * t : 2 * t + 2, 2 * t : 2 * t + 2] @ system.C.T) for t in range(10, 14)])
+    variance = np.array(
+        [np.diag(system.C @ covariance[2 * t : 2 * t + 2, 2 * t : 2 * t + 2] @ system.C.T) for t in range(10, 14)]
+    )
     forecast = model.forecast(y[:10], 4, u, num_samples=4000, seed=0)
     np.testing.assert_allclose(forecast.mean, expected[10:], atol=0.08)
     np.testing.assert_allclose(forecast.std, np.sqrt(variance + system.R), rtol=0.06)
@@ -30,7 +32,9 @@ def test_forecast_and_gap_filling_match_the_exact_answer(smoother):
 
 def test_simulation_starts_at_the_initial_state_and_obeys_the_inputs():
     u = np.array([[1.0], [-2.0], [0.5]])
-    states = gpssm.GPSSM(*system.parts()).simulate(3, [1.0, -1.0], u, process_noise=False, num_samples=2).states[1].numpy()
+    states = (
+        gpssm.GPSSM(*system.parts()).simulate(3, [1.0, -1.0], u, process_noise=False, num_samples=2).states[1].numpy()
+    )
     np.testing.assert_allclose(states[0], [1, -1])
     np.testing.assert_allclose(states[1:], states[:-1] @ system.A.T + u[:-1] @ system.B.T, atol=1e-5)
 

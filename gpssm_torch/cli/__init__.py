@@ -54,7 +54,9 @@ def _dispatch(command: str, arguments: list[str]) -> None:
 
         verbs.run(command, arguments, MODEL_COMMANDS[command])
     else:
-        raise ValueError(f"There is no command {command!r}. Choose from: {', '.join(TRAINER_COMMANDS | MODEL_COMMANDS)}.")
+        raise ValueError(
+            f"There is no command {command!r}. Choose from: {', '.join(TRAINER_COMMANDS | MODEL_COMMANDS)}."
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> int:

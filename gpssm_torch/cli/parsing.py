@@ -14,7 +14,9 @@ def explained(command: str, flags: Iterable[str]) -> Iterator[None]:
         yield
     except argparse.ArgumentError as error:
         text = str(error)
-        if unknown := re.search(r"[Uu]nrecognized (?:arguments|option): (\S+)|(?:accept|[Oo]ption|[Kk]ey) .*?'([\w.]+)'", text):
+        if unknown := re.search(
+            r"[Uu]nrecognized (?:arguments|option): (\S+)|(?:accept|[Oo]ption|[Kk]ey) .*?'([\w.]+)'", text
+        ):
             name = (unknown[1] or unknown[2]).partition("=")[0].lstrip("-")
             leaves = {flag.rpartition(".")[2]: flag for flag in flags}
             close = difflib.get_close_matches(name.rpartition(".")[2], leaves, 1)

@@ -82,7 +82,9 @@ class _Command(LightningCLI):
         listed = config.plugins if isinstance(config.plugins, list) else [config.plugins] * (config.plugins is not None)
         trainer = super().instantiate_trainer(**kwargs, plugins=[*listed, SafeCheckpoints()])
         if self.subcommand == "fit":
-            text = self._parser("fit").dump(self.config["fit"].clone().update({"ckpt_path": None}))
+            repeatable = self.config["fit"].clone()
+            repeatable.ckpt_path = None
+            text = self._parser("fit").dump(repeatable)
             trainer.callbacks += [RunFolder(text), *([Progress()] if sys.stderr.isatty() else [])]  # type: ignore[attr-defined]
         return trainer
 
@@ -91,18 +93,31 @@ class _Command(LightningCLI):
             return
         from gpssm_torch.report.page import write_report  # matplotlib is slow to import
 
-        model, folder, source = self.model.model.cpu().double(), Path(self.trainer.default_root_dir), self.datamodule.source
+        model, folder, source = (
+            self.model.model.cpu().double(),
+            Path(self.trainer.default_root_dir),
+            self.datamodule.source,
+        )
         model.save(folder / storage.MODEL_FILE)
         scores = model.record.get("holdout", {})
-        for name, text in [*summary.facts(model, scores), *(("Warning", note) for note in summary.advice(model, scores))]:
+        for name, text in [
+            *summary.facts(model, scores),
+            *(("Warning", note) for note in summary.advice(model, scores)),
+        ]:
             print(f"{name + ':':10}{text}")
-        write_report(model, self.datamodule.series, scores, Path(source.path or source.system).name, folder / REPORT_FILE)
-        print(f"{'Files:':10}{folder} holds {REPORT_FILE}, {storage.MODEL_FILE}, {storage.CHECKPOINT_FILE} and {CONFIG_FILE}")
+        write_report(
+            model, self.datamodule.series, scores, Path(source.path or source.system).name, folder / REPORT_FILE
+        )
+        print(
+            f"{'Files:':10}{folder} holds {REPORT_FILE}, {storage.MODEL_FILE}, {storage.CHECKPOINT_FILE} and {CONFIG_FILE}"
+        )
 
     def after_predict(self) -> None:
         model, path = self.model.model, Path(self.trainer.default_root_dir) / PREDICTIONS_FILE
         means = enumerate(self.trainer.predict_loop.predictions[0])
-        write_blocks(str(path), self.datamodule.table, ((trial, 0, by_channel(model, mean=mean)) for trial, mean in means))
+        write_blocks(
+            str(path), self.datamodule.table, ((trial, 0, by_channel(model, mean=mean)) for trial, mean in means)
+        )
         print(f"Wrote {path}.")
 
 
@@ -110,17 +125,36 @@ def _find_config(name: str) -> str:
     """A file, or else the packaged example of that name, so that examples work from any install."""
     if Path(name).exists():
         return name
-    examples = {Path(item.name).stem: item for item in resources.files("gpssm_torch.configs").iterdir() if item.name.endswith(".yaml")}
+    examples = {
+        Path(item.name).stem: item
+        for item in resources.files("gpssm_torch.configs").iterdir()
+        if item.name.endswith(".yaml")
+    }
     if Path(name).stem not in examples or Path(name).parent.name not in ("", "configs"):
-        raise ValueError(f"There is no config {name}. Give a YAML file, or one of the examples: {', '.join(sorted(examples))}.")
+        raise ValueError(
+            f"There is no config {name}. Give a YAML file, or one of the examples: {', '.join(sorted(examples))}."
+        )
     return str(examples[Path(name).stem])
 
 
 def run(command: str, arguments: list[str]) -> None:
-    arguments = [part for item in arguments for part in (item.split("=", 1) if item.startswith("--config=") else [item])]
-    arguments = [_find_config(item) if before in ("-c", "--config") else item for before, item in zip(["", *arguments], arguments, strict=False)]
-    flags = ["config", "ckpt_path", "data.holdout", "data.refit", *(f"trainer.{name}" for name in ("default_root_dir", "accelerator", "devices"))]
-    flags += [f"{group}.{field.name}" for group, kind in (("data", Source), ("model", Settings)) for field in fields(kind)]
+    arguments = [
+        part for item in arguments for part in (item.split("=", 1) if item.startswith("--config=") else [item])
+    ]
+    arguments = [
+        _find_config(item) if before in ("-c", "--config") else item
+        for before, item in zip(["", *arguments], arguments, strict=False)
+    ]
+    flags = [
+        "config",
+        "ckpt_path",
+        "data.holdout",
+        "data.refit",
+        *(f"trainer.{name}" for name in ("default_root_dir", "accelerator", "devices")),
+    ]
+    flags += [
+        f"{group}.{field.name}" for group, kind in (("data", Source), ("model", Settings)) for field in fields(kind)
+    ]
     parser_options = {"exit_on_error": False}
     with quiet_lightning(), explained(command, flags):
         try:

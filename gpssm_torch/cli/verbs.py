@@ -24,7 +24,10 @@ from gpssm_torch.runtime import derive_seed
 from gpssm_torch.training import holdout
 
 _CSV = "The CSV file to write. Default is standard output."
-_OUTPUTS = {"update": "The file for the updated model. Default is the one it came from.", "report": "The HTML file to write. Default is report.html."}
+_OUTPUTS = {
+    "update": "The file for the updated model. Default is the one it came from.",
+    "report": "The HTML file to write. Default is report.html.",
+}
 _FLAGS: dict[str, dict[str, tuple[Any, Any, str]]] = {
     "forecast": {
         "horizon": (int | None, None, "Rows to forecast. Default is the rest of the table."),
@@ -50,7 +53,9 @@ def _parse(command: str, arguments: list[str], description: str) -> Any:
     for name, (kind, default, text) in _FLAGS[command].items():
         parser.add_argument(f"--{name}", type=kind, default=default, help=text)
     if command == "update":
-        parser.add_argument("--new_sequence", action=ActionYesNo, default=False, help="The table does not continue the last one.")
+        parser.add_argument(
+            "--new_sequence", action=ActionYesNo, default=False, help="The table does not continue the last one."
+        )
     if command != "report":
         parser.add_argument("--seed", type=int, default=0, help="For the random numbers.")
     parser.add_class_arguments(Source, "data")
@@ -61,11 +66,17 @@ def _parse(command: str, arguments: list[str], description: str) -> Any:
 def read_for(model: GPSSM, source: Source, *, need_outputs: bool = True) -> Table:
     """Read data for a trained model. Whatever the source leaves open is as it was in training."""
     trained = model.record.get("source") or {"outputs": model.output_names, "inputs": model.input_names}
-    known = ("units", "bin_width", "sample_rate") if trained.get("bin_width") else ("outputs", "inputs", "time", "trial")
-    table = replace(source, **{name: trained.get(name) for name in known if getattr(source, name) is None}).load(need_outputs=need_outputs)
+    known = (
+        ("units", "bin_width", "sample_rate") if trained.get("bin_width") else ("outputs", "inputs", "time", "trial")
+    )
+    table = replace(source, **{name: trained.get(name) for name in known if getattr(source, name) is None}).load(
+        need_outputs=need_outputs
+    )
     step, expected = table.names["time_step"], trained.get("time_step")
     if step and expected and max(table.series.lengths) > 1 and not math.isclose(step, expected, rel_tol=0.05):
-        raise ValueError(f"The table's time step is {step:g}, and the model was trained on {expected:g}. Resample the table.")
+        raise ValueError(
+            f"The table's time step is {step:g}, and the model was trained on {expected:g}. Resample the table."
+        )
     if need_outputs:
         model.series(table.series, None)
     return table
@@ -86,7 +97,9 @@ def _forecast(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
         observed = np.flatnonzero(~np.isnan(y).all(1))
         start = options.start if options.start is not None else int(observed.max(initial=-1)) + 1
         if not 1 <= start <= len(y):
-            raise ValueError(f"A forecast needs some outputs before it, and --start from 1 to {len(y)}. Otherwise use gpssm simulate.")
+            raise ValueError(
+                f"A forecast needs some outputs before it, and --start from 1 to {len(y)}. Otherwise use gpssm simulate."
+            )
         horizon = len(y) - start if options.horizon is None else options.horizon
         if u is not None and not 0 < horizon <= len(y) - start:
             raise ValueError(
@@ -96,7 +109,11 @@ def _forecast(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
         if horizon == 0:
             raise ValueError("Say how many rows to forecast with --horizon.")
         inputs = None if u is None else u[: start + horizon]
-        yield trial, start, _bands(model, model.forecast(y[:start], horizon, inputs, num_samples=options.num_samples, seed=seed))
+        yield (
+            trial,
+            start,
+            _bands(model, model.forecast(y[:start], horizon, inputs, num_samples=options.num_samples, seed=seed)),
+        )
 
 
 def _smooth(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
@@ -112,7 +129,9 @@ def _smooth(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
 def _simulate(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
     for trial, y, u, seed in _trials(table, options.seed):
         steps = len(y) if options.steps is None else options.steps
-        result = model.simulate(steps, inputs=None if u is None else u[:steps], num_samples=options.num_samples, seed=seed)
+        result = model.simulate(
+            steps, inputs=None if u is None else u[:steps], num_samples=options.num_samples, seed=seed
+        )
         paths = by_channel(model, sample=result.observations[0])
         yield trial, 0, _bands(model, Forecast(result.observations, result.states)) | paths
 

@@ -24,7 +24,9 @@ class Clock(NamedTuple):
             digits = 9 - int(np.floor(np.log10(self.step)))
             labels = np.round(self.origin + self.step * ticks, digits).astype(object)
         else:
-            labels = np.array([str(self.origin + self.step * int(tick)).removeprefix("0 days ") for tick in ticks], object)
+            labels = np.array(
+                [str(self.origin + self.step * int(tick)).removeprefix("0 days ") for tick in ticks], object
+            )
         inside = (self.ticks >= start) & (self.ticks < stop)
         labels[self.ticks[inside] - start] = self.stamps[inside]
         return labels
@@ -75,10 +77,14 @@ def _clocks(column: pd.Series, times: pd.Series, trials: list[np.ndarray]) -> tu
             before, row = rows[wrong[0]], rows[wrong[0] + 1]
             place = f"from {column.iloc[before]} to {column.iloc[row]} at data row {row + 1}"
             if gap[wrong[0]] == 0:
-                raise ValueError(f"Time {column.name!r} repeats {column.iloc[row]} at data row {row + 1}. Remove the repeated row, or name a trial column.")
+                raise ValueError(
+                    f"Time {column.name!r} repeats {column.iloc[row]} at data row {row + 1}. Remove the repeated row, or name a trial column."
+                )
             if gap[wrong[0]] < 0:
                 raise ValueError(f"Time {column.name!r} runs backwards {place}. Sort the rows, or name a trial column.")
-            raise ValueError(f"Time {column.name!r} is irregular: it goes {place}, and the usual step is {step:g}. Resample to a regular grid.")
+            raise ValueError(
+                f"Time {column.name!r} is irregular: it goes {place}, and the usual step is {step:g}. Resample to a regular grid."
+            )
         length = unit * (round(step) if isinstance(unit, pd.offsets.BaseOffset) else step)
         ticks = np.r_[0, counts.cumsum()].clip(max=2.0**62).astype(np.int64)
         clocks.append(Clock(column.iloc[rows].to_numpy(object), ticks, times.iloc[rows[0]], length))
@@ -88,10 +94,14 @@ def _clocks(column: pd.Series, times: pd.Series, trials: list[np.ndarray]) -> tu
 def read_clock(column: pd.Series, trials: list[np.ndarray]) -> tuple[list[Clock], float]:
     """A clock for each trial's rows, and their common step: in the column's units, or in seconds or months."""
     if column.isna().any():
-        raise ValueError(f"Time {column.name!r} is missing at data row {column.isna().argmax() + 1}. Fill it in, or remove the row.")
+        raise ValueError(
+            f"Time {column.name!r} is missing at data row {column.isna().argmax() + 1}. Fill it in, or remove the row."
+        )
     readings = [column] if column.dtype.kind in "iuf" else _readings(column)
     if not readings:
-        raise ValueError(f"Time {column.name!r} is not numbers, or dates in one format such as 2024-12-31 23:59:00. It starts with {column.iloc[0]!r}.")
+        raise ValueError(
+            f"Time {column.name!r} is not numbers, or dates in one format such as 2024-12-31 23:59:00. It starts with {column.iloc[0]!r}."
+        )
     results, errors = [], []
     for times in readings:
         try:
@@ -104,5 +114,7 @@ def read_clock(column: pd.Series, trials: list[np.ndarray]) -> tuple[list[Clock]
         # Swapping day and month turns every change of day into a long gap, so a reading without gaps is the true one.
         results = [result for result in results if all(clock.ticks[-1] + 1 == len(clock.ticks) for clock in result[0])]
         if len(results) != 1:
-            raise ValueError(f"Time {column.name!r} is ambiguous: {column.iloc[0]!r} could have the day or the month first. Write dates as 2024-12-31.")
+            raise ValueError(
+                f"Time {column.name!r} is ambiguous: {column.iloc[0]!r} could have the day or the month first. Write dates as 2024-12-31."
+            )
     return results[0]

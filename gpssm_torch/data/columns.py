@@ -77,10 +77,16 @@ def _on_clock(outputs: np.ndarray, inputs: np.ndarray, ticks: np.ndarray) -> tup
     if length == len(ticks):
         return outputs, inputs
     if length > MOST_GAP_ROWS * len(ticks):
-        raise ValueError(f"The time column spreads {len(ticks)} rows over {length} steps. Mark separate recordings with a trial column.")
-    require_memory(8.0 * length * (outputs.shape[1] + inputs.shape[1] + 2), "Filling the time column's gaps", "Use a trial column.")
+        raise ValueError(
+            f"The time column spreads {len(ticks)} rows over {length} steps. Mark separate recordings with a trial column."
+        )
+    require_memory(
+        8.0 * length * (outputs.shape[1] + inputs.shape[1] + 2), "Filling the time column's gaps", "Use a trial column."
+    )
     if inputs.shape[1]:
-        warnings.warn("Time steps are skipped. The inputs are taken to hold their last value through them.", stacklevel=2)
+        warnings.warn(
+            "Time steps are skipped. The inputs are taken to hold their last value through them.", stacklevel=2
+        )
     spread = np.full((length, outputs.shape[1]), np.nan)
     spread[ticks] = outputs
     return spread, inputs[ticks.searchsorted(np.arange(length), side="right") - 1]
@@ -88,7 +94,9 @@ def _on_clock(outputs: np.ndarray, inputs: np.ndarray, ticks: np.ndarray) -> tup
 
 def select_columns(frame: pd.DataFrame, outputs: Columns, inputs: Columns, time: Columns, trial: Columns) -> Table:
     """The table as a series. Without `outputs`, they are all the columns that have no other role."""
-    roles = {role: resolve(frame, wanted, role) for role, wanted in (("inputs", inputs), ("time", time), ("trial", trial))}
+    roles = {
+        role: resolve(frame, wanted, role) for role, wanted in (("inputs", inputs), ("time", time), ("trial", trial))
+    }
     taken = [label for labels in roles.values() for label in labels]
     roles["outputs"] = resolve(frame, outputs, "outputs") or _default_outputs(frame, taken)
     used = taken + roles["outputs"]
@@ -102,15 +110,22 @@ def select_columns(frame: pd.DataFrame, outputs: Columns, inputs: Columns, time:
             raise ValueError(f"Trial {roles['trial'][0]!r} is missing at data row {codes.argmin() + 1}. Fill it in.")
         groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
         if not roles["time"] and (np.diff(codes) < 0).any():
-            raise ValueError(f"A trial resumes at data row {np.diff(codes).argmin() + 2}. Sort by trial, or name a time column.")
+            raise ValueError(
+                f"A trial resumes at data row {np.diff(codes).argmin() + 2}. Sort by trial, or name a time column."
+            )
         parts = [(y[rows], u[rows]) for rows in groups]
     if roles["time"]:
         clocks, step = read_clock(frame[roles["time"][0]], groups)
         parts = [_on_clock(*part, clock.ticks) for part, clock in zip(parts, clocks, strict=True)]
     else:
         clocks, step = [Clock(np.zeros(0), np.zeros(0, int), 0.0, 1.0)] * len(groups), None
-    plain = {role: [label if isinstance(label, str) else int(label) for label in found] for role, found in roles.items()}
-    names = [tuple(plain[role]) if plain[role] and all(isinstance(n, str) for n in plain[role]) else None for role in ("outputs", "inputs")]
+    plain = {
+        role: [label if isinstance(label, str) else int(label) for label in found] for role, found in roles.items()
+    }
+    names = [
+        tuple(plain[role]) if plain[role] and all(isinstance(n, str) for n in plain[role]) else None
+        for role in ("outputs", "inputs")
+    ]
     series = Series([part[0] for part in parts], [part[1] for part in parts], "list", *names)  # type: ignore[arg-type]
     single = {role: next(iter(plain[role]), None) for role in ("time", "trial")}
     return Table(series, plain | single | {"time_step": step}, list(labels), clocks)

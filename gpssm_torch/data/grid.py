@@ -10,7 +10,9 @@ import pandas as pd
 from gpssm_torch.data import numbers
 from gpssm_torch.data.text import Row, is_value
 
-_UNIT = re.compile(r"[\[(].*[\])]|[-%1]?|(°|deg ?)[CFK]?|[kmµuMn]?(s|V|A|m|g|N|W|Pa|Hz|K|l|L|bar)(/\w+)?|sec|min|h|rpm|rad|ppm")
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[-%1]?|(°|deg ?)[CFK]?|[kmµuMn]?(s|V|A|m|g|N|W|Pa|Hz|K|l|L|bar)(/\w+)?|sec|min|h|rpm|rad|ppm"
+)
 
 
 def _filled_width(cells: list[str]) -> int:
@@ -28,7 +30,9 @@ def _value_columns(rows: list[Row]) -> list[int]:
     """The columns that mostly hold numbers or times, judged on rows from the whole file."""
     sample = [row.cells for row in rows[:: max(1, len(rows) // 500)] if any(map(is_value, row.cells))]
     values = Counter(k for cells in sample for k, cell in enumerate(cells) if is_value(cell))
-    words = Counter(k for cells in sample for k, cell in enumerate(cells) if not is_value(cell) and not numbers.is_missing(cell))
+    words = Counter(
+        k for cells in sample for k, cell in enumerate(cells) if not is_value(cell) and not numbers.is_missing(cell)
+    )
     present = Counter(k for cells in sample for k in range(len(cells)))
     return sorted(k for k, count in values.items() if count >= words[k] and present[k] > len(sample) / 2)
 
@@ -44,7 +48,11 @@ def _find_header(rows: list[Row], header: bool | None) -> tuple[list[str] | None
 
     def is_data(row: Row) -> bool:
         cells = cells_of(row)
-        return len(row.cells) > columns[-1] and any(map(is_value, cells)) and all(is_value(c) or numbers.is_missing(c) for c in cells)
+        return (
+            len(row.cells) > columns[-1]
+            and any(map(is_value, cells))
+            and all(is_value(c) or numbers.is_missing(c) for c in cells)
+        )
 
     def is_names(row: Row) -> bool:
         words = [c for c in cells_of(row) if not is_value(c) and not numbers.is_missing(c)]
@@ -57,13 +65,17 @@ def _find_header(rows: list[Row], header: bool | None) -> tuple[list[str] | None
         if _is_comment(rows[i]) and rows[i].cells[0].startswith("#"):
             cells = [rows[i].cells[0].lstrip("# "), *rows[i].cells[1:]]
             cells = cells[1:] if len(cells) > len(rows[min(first, len(rows) - 1)].cells) and not cells[0] else cells
-            rows[i] = Row(rows[i].line, cells if _filled_width(cells) <= len(rows[min(first, len(rows) - 1)].cells) else [])
+            rows[i] = Row(
+                rows[i].line, cells if _filled_width(cells) <= len(rows[min(first, len(rows) - 1)].cells) else []
+            )
     named = [i for i in above if is_names(rows[i])]
     if named and header is not False:
         units = len(named) > 1 and all(_UNIT.fullmatch(cell) for cell in rows[named[-1]].cells)
         return rows[named[-1 - units]].cells, named[-1] + 1
     # Of the rows above, those as wide as the data are either gaps or something that only the user can name.
-    wide = [i for i in above if len(rows[i].cells) > columns[-1] and not is_names(rows[i]) and all(cells_of(rows[i])[-1:])]
+    wide = [
+        i for i in above if len(rows[i].cells) > columns[-1] and not is_names(rows[i]) and all(cells_of(rows[i])[-1:])
+    ]
     start = wide[0] if wide else first
     if start == len(rows):
         raise ValueError("it holds no row of numbers.")
@@ -110,12 +122,18 @@ def _keeps_time(frame: pd.DataFrame) -> bool:
     return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.01))
 
 
-def to_frame(rows: list[Row], header: bool | None, decimal: str | None, point_is_safe: bool, empty_rows: str | None) -> pd.DataFrame:
+def to_frame(
+    rows: list[Row], header: bool | None, decimal: str | None, point_is_safe: bool, empty_rows: str | None
+) -> pd.DataFrame:
     """See `read_table`."""
     if len(rows) > 5 and not any(row.cells for row in rows[1::2]):  # saved with doubled line ends
         rows = rows[::2]
     names, start = _find_header(rows, header)
-    rows = [row for row in rows[start:] if not (_is_comment(row) and not any(map(is_value, row.cells[1:])) and not row.cells[0].endswith(("!", "?")))]
+    rows = [
+        row
+        for row in rows[start:]
+        if not (_is_comment(row) and not any(map(is_value, row.cells[1:])) and not row.cells[0].endswith(("!", "?")))
+    ]
     while rows and not rows[-1].cells:
         rows.pop()
     rows = rows[next((i for i, row in enumerate(rows) if row.cells), 0) :]
@@ -140,7 +158,11 @@ def to_frame(rows: list[Row], header: bool | None, decimal: str | None, point_is
     labels, lines = [name or k for k, name in enumerate((names or [""] * width)[:width])], [row.line for row in rows]
     if repeated := [label for label, count in Counter(labels).items() if count > 1]:
         raise ValueError(f"the header names the column {repeated[0]!r} twice. Rename one.")
-    kept = [(label, cells) for label, cells in zip(labels, columns, strict=True) if isinstance(label, str) or any(cells) or not names]
+    kept = [
+        (label, cells)
+        for label, cells in zip(labels, columns, strict=True)
+        if isinstance(label, str) or any(cells) or not names
+    ]
     frame = pd.DataFrame({label: _column(cells, decimal, label, lines) for label, cells in kept})
     empty = [i for i, row in enumerate(rows) if (not any(row.cells) if width > 1 else not row.cells)]
     if empty_rows is None and empty:

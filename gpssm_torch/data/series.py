@@ -86,10 +86,11 @@ class Moments(NamedTuple):
     observed: np.ndarray
     mean: np.ndarray
     std: np.ndarray
+    largest: np.ndarray
 
 
 def column_moments(trials: Sequence[np.ndarray]) -> Moments:
-    """Count, mean and standard deviation. The deviation of a constant or absent column is exactly 0."""
+    """The standard deviation of a constant or absent column is exactly 0."""
     width = trials[0].shape[1]
     count, total, squares = np.zeros((3, width))
     low, high = np.full(width, np.inf), np.full(width, -np.inf)
@@ -102,7 +103,7 @@ def column_moments(trials: Sequence[np.ndarray]) -> Moments:
     for trial in trials:
         for _, block in _blocks(trial):
             squares += np.nansum((block - mean) ** 2, 0)
-    return Moments(count, mean, np.sqrt(squares / np.maximum(count, 1)))
+    return Moments(count, mean, np.sqrt(squares / np.maximum(count, 1)), high)
 
 
 def as_series(
@@ -229,4 +230,6 @@ def _locate(
     row, column = np.argwhere(bad)[0]
     value = "NaN" if np.isnan(block[row, column]) else f"{block[row, column]:g}"
     label = repr(names[column]) if names and len(names) == block.shape[1] else column
-    return f"{argument} is {value} at {'' if layout == 'single' else f'trial {trial}, '}row {offset + row}, column {label}"
+    return (
+        f"{argument} is {value} at {'' if layout == 'single' else f'trial {trial}, '}row {offset + row}, column {label}"
+    )

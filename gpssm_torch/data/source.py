@@ -59,7 +59,9 @@ class Source:
     quality: str | list[str] | None = None
     sample_rate: float | None = None
     intervals: list[list[float]] | str | None = None
-    system: Literal["kink", "oscillator", "spring", "lorenz", "bent_sensor", "rhythmic_unit", "population"] | None = None
+    system: Literal["kink", "oscillator", "spring", "lorenz", "bent_sensor", "rhythmic_unit", "population"] | None = (
+        None
+    )
     steps: int = 500
     seed: int = 0
 
@@ -71,9 +73,15 @@ class Source:
             return self._simulate()
         if self.bin_width is not None:
             return self._bin(self.path, self.bin_width)
-        spiking = [name for name in ("start", "stop", "units", "quality", "sample_rate", "intervals") if getattr(self, name) is not None]
+        spiking = [
+            name
+            for name in ("start", "stop", "units", "quality", "sample_rate", "intervals")
+            if getattr(self, name) is not None
+        ]
         if spiking or self.path.lower().endswith((".nwb", ".xml")):
-            raise ValueError(f"{'--data.' + spiking[0] if spiking else self.path} is for spikes: set --data.bin_width, in seconds.")
+            raise ValueError(
+                f"{'--data.' + spiking[0] if spiking else self.path} is for spikes: set --data.bin_width, in seconds."
+            )
         options = {name: getattr(self, name) for name in ("header", "decimal", "empty_rows", "encoding", "sheet")}
         frame = read_table(self.path, **options)
         if not need_outputs:
@@ -86,12 +94,22 @@ class Source:
         outputs, _, inputs = SYSTEMS[str(self.system)](self.steps, self.seed)
         names = ["y"] if outputs.shape[1] == 1 else [f"y{k}" for k in range(outputs.shape[1])]
         frame = pd.DataFrame(outputs, columns=names)
-        return select_columns(frame if inputs is None else frame.assign(u=inputs[:, 0]), names, None if inputs is None else "u", None, None)
+        return select_columns(
+            frame if inputs is None else frame.assign(u=inputs[:, 0]),
+            names,
+            None if inputs is None else "u",
+            None,
+            None,
+        )
 
     def _bin(self, path: str, width: float) -> Table:
         if any(value is not None for value in (self.outputs, self.inputs, self.time, self.trial)):
-            raise ValueError("Spike recordings have no columns. Choose with --data.units, --data.start and --data.stop.")
-        trains = read_spikes(path, units=self.units, quality=self.quality, sample_rate=self.sample_rate, variable=self.sheet)
+            raise ValueError(
+                "Spike recordings have no columns. Choose with --data.units, --data.start and --data.stop."
+            )
+        trains = read_spikes(
+            path, units=self.units, quality=self.quality, sample_rate=self.sample_rate, variable=self.sheet
+        )
         spans: Any = [(self.start, self.stop)]
         if self.intervals is not None:
             low, high = -np.inf if self.start is None else self.start, np.inf if self.stop is None else self.stop
@@ -99,8 +117,17 @@ class Source:
         counts = [trains.bin(width, *span) for span in spans]
         if not any(part.any() for part in counts):
             first, bins = trains.window(width)
-            raise ValueError(f"No spike falls in that window. The recording spans {first:g} to {first + bins * width:g} s.")
-        series = Series(counts, [np.empty((len(part), 0)) for part in counts], "list", tuple(f"unit {u}" for u in trains.units))
+            raise ValueError(
+                f"No spike falls in that window. The recording spans {first:g} to {first + bins * width:g} s."
+            )
+        series = Series(
+            counts, [np.empty((len(part), 0)) for part in counts], "list", tuple(f"unit {u}" for u in trains.units)
+        )
         clocks = [Clock(np.zeros(0), np.zeros(0, int), trains.window(width, *span)[0], float(width)) for span in spans]
-        names = {"units": trains.units, "bin_width": width, "time": "time", "trial": "trial" if len(spans) > 1 else None}
+        names = {
+            "units": trains.units,
+            "bin_width": width,
+            "time": "time",
+            "trial": "trial" if len(spans) > 1 else None,
+        }
         return Table(series, names | {"time_step": width}, list(range(len(spans))), clocks)

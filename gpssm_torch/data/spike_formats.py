@@ -34,8 +34,13 @@ def _seconds(times: Any, rate: float) -> np.ndarray:
     return np.sort(times / rate)
 
 
-def _trains(times: Sequence[Any], rate: float | None, units: Sequence[Any] | None = None, quality: Sequence[str] | None = None) -> SpikeTrains:
-    ids = [u if isinstance(u, str) else int(u) if float(u).is_integer() else str(u) for u in (range(len(times)) if units is None else units)]
+def _trains(
+    times: Sequence[Any], rate: float | None, units: Sequence[Any] | None = None, quality: Sequence[str] | None = None
+) -> SpikeTrains:
+    ids = [
+        u if isinstance(u, str) else int(u) if float(u).is_integer() else str(u)
+        for u in (range(len(times)) if units is None else units)
+    ]
     return SpikeTrains([_seconds(t, rate or 1.0) for t in times], ids, list(quality or [UNLABELLED] * len(times)))
 
 
@@ -55,7 +60,9 @@ def _known_rate(given: float | None, stated: Any, source: str) -> float:
 def _require_seconds(trains: list[Any], rate: float | None) -> None:
     times = np.concatenate([np.ravel(train) for train in trains])
     if rate is None and len(times) and (times == np.round(times)).all():
-        raise ValueError("its times are all whole numbers, so they may be samples. Set sample_rate in Hz: 1 for seconds, 1000 for ms.")
+        raise ValueError(
+            "its times are all whole numbers, so they may be samples. Set sample_rate in Hz: 1 for seconds, 1000 for ms."
+        )
 
 
 def _integers(path: Path) -> np.ndarray:
@@ -67,7 +74,9 @@ def _read_klusters(path: Path, rate: float | None) -> SpikeTrains:
     shanks = {(m[1], int(m[2])) for m in map(_KLUSTERS.fullmatch, os.listdir(folder)) if m and ".clu." in m[0]}
     shanks = {s for s in shanks if path.is_dir() or (s == (named[1], int(named[2])) if named else s[0] == path.stem)}
     if len(sessions := sorted({session for session, _ in shanks})) != 1:
-        raise ValueError(f"it must lead to the .clu files of one session, and leads to {sessions}. Pass a session's .xml file.")
+        raise ValueError(
+            f"it must lead to the .clu files of one session, and leads to {sessions}. Pass a session's .xml file."
+        )
     xml = folder / f"{sessions[0]}.xml"
     stated = ElementTree.parse(xml).findtext("acquisitionSystem/samplingRate") if xml.exists() and not rate else None
     times, units, quality = [], [], []
@@ -82,7 +91,9 @@ def _read_klusters(path: Path, rate: float | None) -> SpikeTrains:
 
 def _phy_rate(path: Path) -> Any:
     """The file is Python, and is never run. Only this one line is parsed, as others hold unescaped Windows paths."""
-    lines = re.findall(r"^sample_rate\s*=([^#\n]*)", decode(path.read_bytes(), None), re.MULTILINE) if path.exists() else []
+    lines = (
+        re.findall(r"^sample_rate\s*=([^#\n]*)", decode(path.read_bytes(), None), re.MULTILINE) if path.exists() else []
+    )
     try:
         return float(ast.literal_eval(lines[-1].strip()))
     except (IndexError, ValueError, SyntaxError, TypeError):
@@ -94,12 +105,21 @@ def _read_phy(folder: Path, rate: float | None) -> SpikeTrains:
     source = next((folder / n for n in ("spike_clusters.npy", "spike_templates.npy") if (folder / n).exists()), None)
     if source is None:
         raise ValueError("it has neither spike_clusters.npy nor spike_templates.npy.")
-    trains, units = _grouped(*(np.load(file, allow_pickle=False).ravel() for file in (folder / "spike_times.npy", source)))
+    trains, units = _grouped(
+        *(np.load(file, allow_pickle=False).ravel() for file in (folder / "spike_times.npy", source))
+    )
     labels: dict[str, str] = {}
     for name in ("cluster_KSLabel.tsv", "cluster_groups.csv", "cluster_group.tsv"):  # curation comes last, and wins
         if (folder / name).exists():
-            rows = (re.split(r"[\t,;]", line.replace('"', "")) for line in decode((folder / name).read_bytes(), None).splitlines())
-            labels |= {row[0].strip(): row[1].strip().lower() for row in rows if len(row) > 1 and row[1].strip() not in ("", "unsorted")}
+            rows = (
+                re.split(r"[\t,;]", line.replace('"', ""))
+                for line in decode((folder / name).read_bytes(), None).splitlines()
+            )
+            labels |= {
+                row[0].strip(): row[1].strip().lower()
+                for row in rows
+                if len(row) > 1 and row[1].strip() not in ("", "unsorted")
+            }
     return _trains(trains, rate, units, [labels.get(str(unit), UNLABELLED) for unit in units])
 
 
@@ -150,8 +170,9 @@ def _mat_units(value: Any, top: bool) -> Iterator[Any]:
 
 def _read_matlab(path: Path, rate: float | None, variable: str | None) -> SpikeTrains:
     content = read_mat(path)
-    found = {name: list(_mat_units({"times": v} if name == variable and isinstance(v, np.ndarray) and not _is_cell(v) else v, True)) for name, v in content.items()}
-    found = {name: units for name, units in found.items() if units and variable in (None, name)}
+    chosen = {name: value for name, value in content.items() if variable in (None, name)}
+    found = {name: units for name, value in chosen.items() if (units := list(_mat_units(value, True)))}
+    found = found or {name: [value] for name, value in chosen.items() if np.ndim(value) == 1}  # a single unit
     if len(found) != 1:
         raise ValueError(
             f"one variable must hold the spikes, as a cell array of vectors or as structs with a field 'times', and "
@@ -167,7 +188,11 @@ def _read_events(frame: pd.DataFrame, rate: float | None) -> SpikeTrains:
     """A table with a row for each spike."""
     labels = list(frame.columns)
     unit = [name for name in labels if re.search("unit|clu|neuron|cell|^id$", str(name), re.IGNORECASE)]
-    time = [name for name in labels if re.search("time|sample|^ts?$|^t[ _(]|^sec", str(name), re.IGNORECASE) and name not in unit]
+    time = [
+        name
+        for name in labels
+        if re.search("time|sample|^ts?$|^t[ _(]|^sec", str(name), re.IGNORECASE) and name not in unit
+    ]
     if not time and len(labels) <= 2:
         fractional = [name for name in labels if frame[name].dtype.kind == "f" and (frame[name] % 1 > 0).any()]
         time = fractional or [name for name in labels if name not in unit][:1]
@@ -186,10 +211,16 @@ def _read_events(frame: pd.DataFrame, rate: float | None) -> SpikeTrains:
 
 def _read_file(path: Path, rate: float | None, variable: str | None) -> SpikeTrains:
     folder = path.parent if path.name in ("params.py", "spike_times.npy") else path
-    if path.is_dir() and not (path / "spike_times.npy").exists() and not any(map(_KLUSTERS.fullmatch, os.listdir(path))):
+    if (
+        path.is_dir()
+        and not (path / "spike_times.npy").exists()
+        and not any(map(_KLUSTERS.fullmatch, os.listdir(path)))
+    ):
         files = [file for file in sorted(path.iterdir()) if file.suffix.lower() in (".nwb", ".mat")]
         if len(files) != 1:
-            raise ValueError(f"{path} is not a Phy or Klusters folder, and holds {len(files)} NWB or MAT files. Name one file.")
+            raise ValueError(
+                f"{path} is not a Phy or Klusters folder, and holds {len(files)} NWB or MAT files. Name one file."
+            )
         path = files[0]
     klusters = path.is_dir() or path.suffix == ".xml" or _KLUSTERS.fullmatch(path.name)
     if path.suffix.lower() not in (".nwb", ".mat") and not klusters and not folder.is_dir():
@@ -221,7 +252,11 @@ def _read_objects(source: Any, rate: float | None) -> SpikeTrains:
         alone = hasattr(source, "rescale") or hasattr(source, "t") or (len(source) > 0 and np.isscalar(source[0]))
         units, trains = None, [source] if alone else list(source)
     in_seconds = [t.rescale("s").magnitude if hasattr(t, "rescale") else getattr(t, "t", None) for t in trains]
-    return _trains([t if t is not None else _seconds(raw, rate or 1) for t, raw in zip(in_seconds, trains, strict=True)], None, units)
+    return _trains(
+        [t if t is not None else _seconds(raw, rate or 1) for t, raw in zip(in_seconds, trains, strict=True)],
+        None,
+        units,
+    )
 
 
 def read_spikes(

@@ -37,7 +37,9 @@ class SpikeTrains:
     def __len__(self) -> int:
         return len(self.times)
 
-    def select(self, units: Sequence[int | str] | int | str | None = None, quality: Sequence[str] | str | None = None) -> "SpikeTrains":
+    def select(
+        self, units: Sequence[int | str] | int | str | None = None, quality: Sequence[str] | str | None = None
+    ) -> "SpikeTrains":
         """The `units` with these ids, in this order, that have one of the `quality` labels."""
         chosen = list(range(len(self)))
         if units is not None:
@@ -50,7 +52,9 @@ class SpikeTrains:
             chosen = [place for place in chosen if self.quality[place] in _as_list(quality)]
         if not chosen:
             raise ValueError(f"No unit is left. The quality labels in the recording are {sorted(set(self.quality))}.")
-        return replace(self, **{name: [getattr(self, name)[k] for k in chosen] for name in ("times", "units", "quality")})
+        return replace(
+            self, **{name: [getattr(self, name)[k] for k in chosen] for name in ("times", "units", "quality")}
+        )
 
     def window(self, width: float, start: float | None = None, stop: float | None = None) -> tuple[float, int]:
         """The start, in seconds, and the number of the bins that `bin` gives for these arguments."""
@@ -62,7 +66,9 @@ class SpikeTrains:
             start = 0.0 if 0 <= first <= max(1.0, last / 10) else float(_bin_index(first, 0, width)) * width
         bins = _bin_index(last, start, width) + 1 if stop is None else _bin_index(stop, start, width)
         if not 1 <= bins < math.inf:
-            raise ValueError(f"No bin of {width} s fits between start={start} and stop={stop}. Spikes span {first:g} to {last:g} s.")
+            raise ValueError(
+                f"No bin of {width} s fits between start={start} and stop={stop}. Spikes span {first:g} to {last:g} s."
+            )
         return start, int(bins)
 
     def bin(self, width: float, start: float | None = None, stop: float | None = None) -> np.ndarray:
@@ -72,7 +78,9 @@ class SpikeTrains:
         defaults to the end of the last spike's bin. Counts are floats, so that a unit can be masked with NaN.
         """
         start, bins = self.window(width, start, stop)
-        require_memory(8.0 * bins * (len(self) + 1), f"{bins} bins of {len(self)} units", "Widen the bins, or set start and stop.")
+        require_memory(
+            8.0 * bins * (len(self) + 1), f"{bins} bins of {len(self)} units", "Widen the bins, or set start and stop."
+        )
         counts = np.zeros((bins, len(self)))
         for unit, times in enumerate(self.times):
             near = times[slice(*times.searchsorted([start - width, start + (bins + 1) * width]))]

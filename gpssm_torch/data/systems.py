@@ -32,7 +32,11 @@ def kink(steps: int, seed: int = 0) -> Recording:
 
 
 def _integrate(
-    field: Callable[[np.ndarray, float], np.ndarray], start: list[float], force: np.ndarray, dt: float, noise: np.ndarray
+    field: Callable[[np.ndarray, float], np.ndarray],
+    start: list[float],
+    force: np.ndarray,
+    dt: float,
+    noise: np.ndarray,
 ) -> np.ndarray:
     """One Runge-Kutta step for each row, with noise added afterwards."""
     x, states = np.array(start), np.empty_like(noise)
@@ -64,9 +68,7 @@ def spring(steps: int, seed: int = 0) -> Recording:
     rng = np.random.default_rng(seed)
     force = _smooth_noise(rng, steps, 0.8)
     noise = 0.003 * rng.standard_normal((steps, 2))
-    states = _integrate(
-        lambda x, u: np.array([x[1], u - 0.6 * x[1] - x[0] - x[0] ** 3]), [0.0, 0.0], force, 0.3, noise
-    )
+    states = _integrate(lambda x, u: np.array([x[1], u - 0.6 * x[1] - x[0] - x[0] ** 3]), [0.0, 0.0], force, 0.3, noise)
     return Recording(states[:, :1] + 0.03 * rng.standard_normal((steps, 1)), states, force[:, None])
 
 

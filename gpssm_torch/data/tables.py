@@ -31,7 +31,9 @@ def reading(path: Path) -> Iterator[None]:
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from error
     except Exception as error:
-        raise ValueError(f"Cannot read {path}: it is damaged, or not in the format that its name says ({error!r}).") from error
+        raise ValueError(
+            f"Cannot read {path}: it is damaged, or not in the format that its name says ({error!r})."
+        ) from error
 
 
 def _require_room_to_unzip(path: Path, factor: float) -> None:
@@ -44,7 +46,7 @@ def read_mat(path: Path) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about MATLAB objects, which hold nothing that we read
         if scipy.io.matlab.matfile_version(str(path))[0] == 2:
-            content = import_extra("pymatreader", "tables").read_mat(path)
+            content = dict(sorted(import_extra("pymatreader", "tables").read_mat(path).items()))  # or the order varies
         else:
             content = scipy.io.loadmat(path, simplify_cells=True)
     return {name: value for name, value in content.items() if not name.startswith("__")}
@@ -92,9 +94,13 @@ def _sheet_rows(path: Path, sheet: str | None) -> list[text.Row]:
             page.reset_dimensions()  # writers often state them wrongly
             if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
                 sheets[page.title] = list(page.iter_rows(values_only=True))
-    numeric = [name for name, rows in sheets.items() if sum(any(text.is_value(str(v)) for v in row) for row in rows) > 2]
+    numeric = [
+        name for name, rows in sheets.items() if sum(any(text.is_value(str(v)) for v in row) for row in rows) > 2
+    ]
     if len(names := numeric or list(sheets)) != 1:
-        raise ValueError(f"it has no sheet {sheet!r}." if sheet else f"it has data on the sheets {names}. Set sheet to one.")
+        raise ValueError(
+            f"it has no sheet {sheet!r}." if sheet else f"it has data on the sheets {names}. Set sheet to one."
+        )
     width = max(map(len, sheets[names[0]]), default=0)
     cells = ([_cell_text(value) for value in row] + [""] * (width - len(row)) for row in sheets[names[0]])
     return [text.Row(line, row if any(row) or width > 1 else []) for line, row in enumerate(cells, 1)]

@@ -50,7 +50,9 @@ def decode(raw: bytes, encoding: str | None) -> str:
             raise ValueError(f"it cannot be read with encoding={encoding!r}: {error}.") from error
         text = raw.decode("cp1252", errors="replace")
         if "\0" not in text:
-            warnings.warn("The file is not UTF-8, so it is read as Windows-1252. If names look wrong, set encoding.", stacklevel=2)
+            warnings.warn(
+                "The file is not UTF-8, so it is read as Windows-1252. If names look wrong, set encoding.", stacklevel=2
+            )
     text = text.rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError("it is not text, and not one of the binary formats xlsx, Parquet, npy, npz or MAT.")
@@ -100,7 +102,9 @@ def _choose_separator(sample: str, decimal: str | None) -> str:
     spaced = body[WHITESPACE][len(body[WHITESPACE]) // 2 :] if WHITESPACE in splitting else []
     if spaced and all((is_number(c) or is_missing(c)) and not c.endswith(",") for cells in spaced for c in cells):
         return WHITESPACE  # any commas are decimal ones
-    if "," in splitting and (len(body[","]) > 2 * len(body[ONE_COLUMN]) if decimal == "," else decimal or _comma_parts_columns(sample)):
+    if "," in splitting and (
+        len(body[","]) > 2 * len(body[ONE_COLUMN]) if decimal == "," else decimal or _comma_parts_columns(sample)
+    ):
         return ","
     return WHITESPACE if spaced and any(map(is_number, spaced[-1])) else ONE_COLUMN
 

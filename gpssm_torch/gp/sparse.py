@@ -91,7 +91,9 @@ class SparseGP(ApproximateGP):
                 probe = torch.zeros(2, input_dim, dtype=next(kernel.parameters(), torch.zeros(())).dtype)
                 kernel(probe).to_dense()
         except (RuntimeError, IndexError) as error:
-            raise ValueError(f"kernel must accept {input_dim} inputs, the states and then the inputs: {error}") from error
+            raise ValueError(
+                f"kernel must accept {input_dim} inputs, the states and then the inputs: {error}"
+            ) from error
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         covariance = self.covar_module(x)

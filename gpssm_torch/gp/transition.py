@@ -174,7 +174,9 @@ class Transition(DoubleModule):
             z = self.standardise(x, inputs)
             if z.ndim > 3 or (z.ndim == 3 and len(z) not in (1, count)):
                 raise ValueError(f"x must have shape (N, D) or ({count}, N, D), got {tuple(z.shape[:-1])} rows.")
-            return self.state_scaler.restore(next_states(dynamics, functions, torch.atleast_2d(z).expand(count, -1, -1)))
+            return self.state_scaler.restore(
+                next_states(dynamics, functions, torch.atleast_2d(z).expand(count, -1, -1))
+            )
 
         return evaluate
 

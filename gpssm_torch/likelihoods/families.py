@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 LARGEST_LOG_RATE = 40.0  # far above any count, and its exponential can still be summed in float32
+LARGEST_BLUR = 6.0  # a log rate's variance beyond this would make a fixed-point iteration swing
 
 
 @dataclass(frozen=True)
@@ -133,12 +134,12 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Poisson):
-    """Mean μ = exp(η), and variance μ + μ² / size."""
+    """Mean μ = exp(η), and variance μ + μ² / size. A charged variance lifts the mean, as for Poisson counts."""
 
     code = 3
 
     def log_kernel(self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None) -> Tensor:
-        return y * eta - (y + self.shape) * softplus(eta - self.shape.log(), threshold=40)
+        return y * eta - (y + self.shape) * softplus(self._lifted(eta, charged) - self.shape.log(), threshold=40)
 
     def log_constant(self, y: Tensor) -> Tensor:
         return torch.lgamma(y + self.shape) - torch.lgamma(self.shape) - torch.lgamma(y + 1) - y * self.shape.log()
@@ -146,7 +147,7 @@ class NegativeBinomial(Poisson):
     def slope(
         self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        share = torch.sigmoid(eta - self.shape.log())
+        share = torch.sigmoid(self._lifted(eta, charged) - self.shape.log())
         return y - (y + self.shape) * share, (y + self.shape) * share * (1 - share)
 
     def draw(self, eta: Tensor) -> Tensor:

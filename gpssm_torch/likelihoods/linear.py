@@ -56,6 +56,7 @@ class LinearLikelihood(Likelihood):
     """
 
     weights: Tensor
+    ceiling: Tensor
 
     def __init__(
         self, state_dim: int, output_dim: int, input_dim: int = 0, *, family: FamilyName = "gaussian", history: int = 0
@@ -74,6 +75,7 @@ class LinearLikelihood(Likelihood):
         # The columns of [C F d] and the history weights. Newton's method solves them, not an optimiser.
         self.register_buffer("weights", torch.zeros(output_dim, width, dtype=torch.float64))
         self.weights[:, :state_dim] = torch.eye(output_dim, state_dim)
+        self.register_buffer("ceiling", torch.full((output_dim,), 1e30, dtype=torch.float64))  # the largest counts
         log_shape = torch.full((output_dim,), 2.0 if self.counts else -2.0, dtype=torch.float64)
         self.log_shape = nn.Parameter(log_shape, requires_grad=family != "poisson")
         # Student's ν − 2, so that the variance exists.
@@ -83,8 +85,11 @@ class LinearLikelihood(Likelihood):
         return FAMILIES[self.family_name](self.log_shape.exp(), self.log_dof.exp() + 2)
 
     def adapt(self, series: Series) -> None:
-        if not self.counts:
-            self.scaler.set(*column_moments(series.outputs)[1:])
+        moments = column_moments(series.outputs)
+        if self.counts:
+            self.ceiling.copy_(torch.from_numpy(moments.largest.clip(min=1)))
+        else:
+            self.scaler.set(moments.mean, moments.std)
         if self.history:
             self.history.adapt(series)
 
@@ -98,7 +103,9 @@ class LinearLikelihood(Likelihood):
 
     def linear_predictor(self, batch: Batch, states: Tensor, *, with_history: bool = True) -> Tensor:
         """(B, S, T, D) -> (B, S, T, E)."""
-        return states @ self.weights[:, : self.state_dim].T + self.offsets(batch, with_history=with_history).unsqueeze(1)
+        return states @ self.weights[:, : self.state_dim].T + self.offsets(batch, with_history=with_history).unsqueeze(
+            1
+        )
 
     def predictor(self, batch: Batch, states: Tensor) -> tuple[Tensor, Tensor | None]:
         """The mean (B, S, T, E) of η, and its variance if it has one."""
@@ -113,7 +120,9 @@ class LinearLikelihood(Likelihood):
         constants = (observed * (family.log_constant(values) - self.scaler.scale.log())).sum(-1)
         tensors = (self.weights[:, : self.state_dim].clone(), self.offsets(batch), values, observed, constants)
         matrix, offsets, values, observed, constants = (tensor.to(dtype) for tensor in tensors)
-        return Emission(family.to(dtype), matrix, offsets, values, observed, constants, self.frozen_gp(dtype), predictive)
+        return Emission(
+            family.to(dtype), matrix, offsets, values, observed, constants, self.frozen_gp(dtype), predictive
+        )
 
     def log_density(self, batch: Batch, eta: Tensor, charged: Tensor | None) -> Tensor:
         """(B, S, T, E) -> (B, S, T)."""
@@ -126,7 +135,11 @@ class LinearLikelihood(Likelihood):
 
     def mean(self, batch: Batch, states: Tensor) -> Tensor:
         eta, variance = self.predictor(batch, states)
-        return self.family().mean(eta + variance / 2 if self.counts and variance is not None else eta)
+        if not self.counts:
+            return eta
+        # Nothing reins in an unobserved unit's log rate, and the far tail of its exponential would rule the average.
+        rate = self.family().mean(eta if variance is None else eta + variance / 2)
+        return torch.where(batch.outputs.isnan().unsqueeze(1), torch.minimum(rate, self.ceiling), rate)
 
     def draw(self, batch: Batch, states: Tensor) -> Tensor:
         eta, variance = self.predictor(batch, states)

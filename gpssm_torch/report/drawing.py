@@ -17,7 +17,15 @@ def label(ax: Axes, x: str, y: str, title: str = "") -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def draw_band(ax: Axes, x: int | np.ndarray, data: np.ndarray | None, mean: np.ndarray, low: np.ndarray, high: np.ndarray, name: str) -> None:
+def draw_band(
+    ax: Axes,
+    x: int | np.ndarray,
+    data: np.ndarray | None,
+    mean: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    name: str,
+) -> None:
     """A mean with its 90% band over the data. `x` is the abscissa, or the first row's number."""
     x = x + np.arange(len(mean)) if np.ndim(x) == 0 else x
     ax.fill_between(x, low, high, color=MODEL, alpha=0.25, linewidth=0, label="90% band")

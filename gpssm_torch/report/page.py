@@ -58,7 +58,11 @@ def _table(rows: Sequence[Sequence[str]], *, headed: bool) -> str:
         tag = "th" if (row if headed else column) == 0 else "td"
         return f"<{tag}>{escape(text)}</{tag}>"
 
-    return "<table>" + "".join(f"<tr>{''.join(cell(r, c, text) for c, text in enumerate(row))}</tr>" for r, row in enumerate(rows)) + "</table>"
+    return (
+        "<table>"
+        + "".join(f"<tr>{''.join(cell(r, c, text) for c, text in enumerate(row))}</tr>" for r, row in enumerate(rows))
+        + "</table>"
+    )
 
 
 def _held_out_forecast(ax: Axes, model: GPSSM, rows: torch.Tensor, channel: int) -> None:
@@ -69,11 +73,17 @@ def _held_out_forecast(ax: Axes, model: GPSSM, rows: torch.Tensor, channel: int)
 
 def _behaviour(model: GPSSM, bin_width: float | None) -> Iterator[str]:
     held = " The inputs are held at their means." if model.transition.input_dim else ""
-    yield _heading("Equilibria and cycles", f"With the process noise off. Spreads and shares are over 50 sampled functions.{held}")
+    yield _heading(
+        "Equilibria and cycles", f"With the process noise off. Spreads and shares are over 50 sampled functions.{held}"
+    )
     rows = [("Fixed point", "Eigenvalues", "Largest modulus", "Present in", "Stable in")]
     for point in analysis.fixed_points(model)[:12]:
         state = ", ".join(f"{value:.4g} ± {std:.2g}" for value, std in zip(point.state, point.state_std, strict=True))
-        values = ", ".join(f"{v.real:.3f} ± {v.imag:.3f}i" if v.imag else f"{v.real:.3f}" for v in point.eigenvalues.tolist() if v.imag >= 0)
+        values = ", ".join(
+            f"{v.real:.3f} ± {v.imag:.3f}i" if v.imag else f"{v.real:.3f}"
+            for v in point.eigenvalues.tolist()
+            if v.imag >= 0
+        )
         radius = f"{point.eigenvalues[0].abs():.3f} ± {point.radius_std:.2g}"
         rows.append((state, values, radius, f"{point.probability:.0%}", f"{point.stable_probability:.0%}"))
     yield _table(rows, headed=True) if len(rows) > 1 else "<p>No fixed point lies near the data.</p>"
@@ -90,16 +100,28 @@ def _sections(model: GPSSM, series: Series, scores: dict[str, Any], source: str)
     longest = max(series.whole(), key=lambda window: window.stop)
     shown = series.select([Window(longest.trial, 0, min(longest.stop, SHOWN_ROWS))])
     names = [output_name(model, channel) for channel in range(model.likelihood.output_dim)]
-    yield _table([("Data", f"{source}: {', '.join(names[:12])}{', …' * (len(names) > 12)}"), *summary.facts(model, scores)], headed=False)
+    yield _table(
+        [("Data", f"{source}: {', '.join(names[:12])}{', …' * (len(names) > 12)}"), *summary.facts(model, scores)],
+        headed=False,
+    )
     yield from (f'<p class="advice">{escape(note)}</p>' for note in summary.advice(model, scores))
 
-    yield _heading("Firing rates" if counts else "Fit", f"The first {shown.lengths[0]} rows. The band is for the noiseless signal, so the data scatter around it.")
+    yield _heading(
+        "Firing rates" if counts else "Fit",
+        f"The first {shown.lengths[0]} rows. The band is for the noiseless signal, so the data scatter around it.",
+    )
     for channel in channels:
         yield _picture(partial(plots.smoothed, model=model, y=shown, channel=channel), WIDE, f"Fit of {names[channel]}")
     if "forecast" in scores:
-        yield _heading("Held-out forecast", "A free run over rows that the model had not seen. The band includes the noise.")
+        yield _heading(
+            "Held-out forecast", "A free run over rows that the model had not seen. The band includes the noise."
+        )
         for rows, channel in zip(scores["forecast"].unbind(-1), scores["forecast_channels"], strict=True):
-            yield _picture(partial(_held_out_forecast, model=model, rows=rows, channel=channel), WIDE, f"Forecast of {names[channel]}")
+            yield _picture(
+                partial(_held_out_forecast, model=model, rows=rows, channel=channel),
+                WIDE,
+                f"Forecast of {names[channel]}",
+            )
     if counts:
         yield _heading("Spectrum", "A rhythm that the model has learned shows as a peak in both curves.")
         stretch = series.select([Window(longest.trial, 0, min(longest.stop, 20_000))])
@@ -107,21 +129,32 @@ def _sections(model: GPSSM, series: Series, scores: dict[str, Any], source: str)
             draw = partial(plots.spectrum, model=model, y=stretch, channel=channel, bin_width=bin_width)
             yield _picture(draw, SQUARE, f"Spectrum of {names[channel]}")
 
-    yield _heading("Learned transition", "Slices through the mean of the other states." if size > 2 else "The expected step from each state.")
+    yield _heading(
+        "Learned transition",
+        "Slices through the mean of the other states." if size > 2 else "The expected step from each state.",
+    )
     for dims in islice(combinations(range(size), 2), 4) if size > 1 else [(0,)]:
         yield _picture(partial(plots.transition, model=model, dims=dims), SQUARE, "The learned transition")
     yield from _behaviour(model, bin_width)
 
-    yield _heading("Training and calibration", "The bound should level off, and held-out one-step intervals should follow the diagonal.")
+    yield _heading(
+        "Training and calibration",
+        "The bound should level off, and held-out one-step intervals should follow the diagonal.",
+    )
     if "bound" in model.record:
         yield _picture(partial(plots.bound, model=model), SQUARE, "The bound during training")
     if "ranks" in scores:
         yield _picture(partial(draw_calibration, histogram=scores["ranks"].numpy()), SQUARE, "Calibration")
-    yield _heading("Filter health", "A short dip is a surprise, such as an outlier. A long one means that the filter lost the state.")
+    yield _heading(
+        "Filter health",
+        "A short dip is a surprise, such as an outlier. A long one means that the filter lost the state.",
+    )
     yield _picture(partial(plots.filter_health, model=model, y=shown), WIDE, "Filter health")
 
 
-def write_report(model: GPSSM, series: Series, scores: dict[str, Any], source: str, path: str | os.PathLike[str]) -> None:
+def write_report(
+    model: GPSSM, series: Series, scores: dict[str, Any], source: str, path: str | os.PathLike[str]
+) -> None:
     """Write the report on `series`, which `source` names, with the held-out `scores` of `holdout.evaluate`."""
     page = _HEAD + "\n".join(_sections(model, series, scores, source)) + "\n</body></html>\n"
     with atomic_write(path) as file:

@@ -39,7 +39,14 @@ def smoothed(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int
     states = model.transition.state_scaler.standardise(model.smooth(y, inputs, num_samples=100, seed=0).states)
     means = model.likelihood.scaler.restore(model.likelihood.mean(model.batch(series, series.whole()), states[None])[0])
     means = means[..., channel].cpu().numpy()
-    draw_band(ax, 0, y[:, channel], means.mean(0), *np.quantile(means, [0.05, 0.95], 0), "rate" if model.likelihood.counts else "smoothed")
+    draw_band(
+        ax,
+        0,
+        y[:, channel],
+        means.mean(0),
+        *np.quantile(means, [0.05, 0.95], 0),
+        "rate" if model.likelihood.counts else "smoothed",
+    )
     label(ax, "row", output_name(model, channel))
 
 
@@ -64,7 +71,9 @@ def transition(ax: Axes, model: GPSSM, *, dims: tuple[int, ...] | None = None) -
         raise ValueError(f"dims must be one or two of the states 0 to {dynamics.state_dim - 1}, got {dims}.")
     estimates = {name: value.cpu().numpy() for name, value in model.estimates().items()}
     centre, std = estimates["initial_mean"], np.sqrt(estimates["initial_covariance"].diagonal())
-    axes = [np.linspace(centre[d] - 2.5 * std[d], centre[d] + 2.5 * std[d], 200 if len(dims) == 1 else 30) for d in dims]
+    axes = [
+        np.linspace(centre[d] - 2.5 * std[d], centre[d] + 2.5 * std[d], 200 if len(dims) == 1 else 30) for d in dims
+    ]
     x = np.tile(centre, (len(axes[0]) ** len(dims), 1))
     x[:, dims] = np.stack(np.meshgrid(*axes), -1).reshape(len(x), -1)
     inputs = dynamics.input_scaler.loc if dynamics.input_dim else None
@@ -102,7 +111,9 @@ def filter_health(ax: Axes, model: GPSSM, y: Any, inputs: Any = None) -> None:
         twin.set_ylabel("effective share of particles", color="tab:orange")
 
 
-def spectrum(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int = 0, bin_width: float | None = None) -> None:
+def spectrum(
+    ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int = 0, bin_width: float | None = None
+) -> None:
     """The power spectrum of one channel, and of the model's simulations of it. `bin_width` is in seconds."""
     _, y, inputs = _one_trial(model, y, inputs)
     simulated = model.simulate(len(y), inputs=inputs, num_samples=8, seed=0).observations[..., channel].cpu().numpy()

@@ -9,7 +9,9 @@ def facts(model: GPSSM, scores: dict[str, Any]) -> list[tuple[str, str]]:
     """Labelled lines about the model, its training and its held-out `scores`."""
     record, transition = model.record, model.transition
     points = len(transition.gp.variational_strategy.inducing_points)
-    sizes = f"{transition.state_dim} state(s), {transition.input_dim} input(s), {model.likelihood.output_dim} channel(s)"
+    sizes = (
+        f"{transition.state_dim} state(s), {transition.input_dim} input(s), {model.likelihood.output_dim} channel(s)"
+    )
     lines = [("Model", f"{sizes}, {points} inducing points")]
     if "bound" in record:
         ending = "converged" if record["converged"] else "stopped before converging"
@@ -23,7 +25,12 @@ def facts(model: GPSSM, scores: dict[str, Any]) -> list[tuple[str, str]]:
     lines.append(("Held out", f"{text} ({scores['rows']} rows)"))
     if "coverage" in scores:
         horizon = scores["forecast"].shape[1]
-        lines.append(("Free run", f"RMSE {scores['forecast_rmse']:.4g} over {horizon} rows, {scores['coverage']:.0%} inside the 90% band"))
+        lines.append(
+            (
+                "Free run",
+                f"RMSE {scores['forecast_rmse']:.4g} over {horizon} rows, {scores['coverage']:.0%} inside the 90% band",
+            )
+        )
     return lines
 
 
@@ -34,16 +41,26 @@ def advice(model: GPSSM, scores: dict[str, Any]) -> list[str]:
         if not record["converged"]:
             notes.append("The bound was still rising. Raise max_steps.")
         if record["recoveries"]:
-            notes.append(f"Training lost the state {record['recoveries']} time(s) and recovered. If the data have outliers, set likelihood to student_t.")
+            notes.append(
+                f"Training lost the state {record['recoveries']} time(s) and recovered. If the data have outliers, set likelihood to student_t."
+            )
         if record["ess"][-10:].mean() < 0.15:
             notes.append("Few particles carried weight. Raise num_particles, or lower state_dim.")
         if record["collapsed"]:
-            notes.append("Both noises fell to their floor, so the bands may be too narrow. If you know the sensor's variance, fix observation_noise.")
+            notes.append(
+                "Both noises fell to their floor, so the bands may be too narrow. If you know the sensor's variance, fix observation_noise."
+            )
     if scores and scores["log_density"] < scores["baseline_log_density"] - 0.05 * (not model.likelihood.counts):
-        notes.append(f"A {scores['baseline']} predicts the held-out rows better. Check whether the system changed in them, or try another state_dim.")
+        notes.append(
+            f"A {scores['baseline']} predicts the held-out rows better. Check whether the system changed in them, or try another state_dim."
+        )
     if scores.get("coverage", 1) < 0.7:
-        notes.append("The free run's band is too narrow for the held-out rows. The system may drift, or have an input that is not in the table.")
+        notes.append(
+            "The free run's band is too narrow for the held-out rows. The system may drift, or have an input that is not in the table."
+        )
     ranks = scores.get("ranks")
     if ranks is not None and ranks.sum() >= 50 and ranks[[0, -1]].sum() > 0.25 * ranks.sum():
-        notes.append("One-step predictions are overconfident on the held-out rows. Look for outliers, or a change in the noise.")
+        notes.append(
+            "One-step predictions are overconfident on the held-out rows. Look for outliers, or a change in the noise."
+        )
     return notes

@@ -11,6 +11,7 @@ from gpssm_torch.data.batch import Batch
 from gpssm_torch.gp.dynamics import Dynamics, join
 from gpssm_torch.gp.transition import Transition
 from gpssm_torch.likelihoods.base import Likelihood, Observations
+from gpssm_torch.likelihoods.families import LARGEST_BLUR
 from gpssm_torch.likelihoods.linear import Emission
 from gpssm_torch.smoothers.gaussian import condition, sigma_rule
 from gpssm_torch.smoothers.protocol import Site
@@ -54,20 +55,31 @@ class EmissionModel(AuxiliaryModel):
         return self.observations.gp is None and self.observations.family.newton_steps == 0
 
     def site(self, t: int, mean: Tensor, root: Tensor) -> Site:
-        """A Laplace approximation at the posterior's mode, found in a fixed number of damped Newton steps."""
+        """A Laplace approximation, found in a fixed number of damped Newton steps.
+
+        For counts, each rate is averaged over the posterior of the step before. The expansion is then at the mean
+        and not the mode, which lies above it by enough to make learning drift.
+        """
         emission, point = self.observations, mean
         matrix, centre, charged, added = self._linearise(t, mean, root)
         y, observed = emission.values[:, t].unsqueeze(1), emission.observed[:, t].unsqueeze(1)
-        for remaining in range(emission.family.newton_steps, -1, -1):
-            eta = centre if point is mean else centre + (point - mean) @ matrix.mT
-            gradient, curvature = emission.family.slope(y, eta, charged, added)
+        family, blur, eta, uncertain = emission.family, None, centre, charged
+        for remaining in range(family.newton_steps, -1, -1):
+            gradient, curvature = family.slope(y, eta, uncertain, added)
+            terms = family.log_kernel(y, eta, uncertain, added)
             if remaining:
-                curvature = emission.family.damp(y, eta, gradient, curvature)
-            value = vecdot(emission.family.log_kernel(y, eta, charged, added), observed) + emission.constants[:, t, None]
+                curvature = family.damp(y, eta, gradient, curvature)
+            elif blur is not None:  # conditioning on the site charges for the posterior's width again
+                terms = terms + 0.5 * curvature * blur
+            value = vecdot(terms, observed) + emission.constants[:, t, None]
             information = (matrix.mT * (curvature * observed)) @ matrix
             site = Site(point, value, (gradient * observed) @ matrix, information.unsqueeze(1))
             if remaining:
-                point = condition(mean, root, site).mean
+                point, narrowed, _ = condition(mean, root, site)
+                eta = centre + (point - mean) @ matrix.mT
+                if family.counts:
+                    blur = (matrix @ narrowed[:, 0]).square().sum(-1).unsqueeze(1).clamp_max(LARGEST_BLUR)
+                    uncertain = blur if charged is None else charged + blur
         return site
 
     def _linearise(self, t: int, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
@@ -81,8 +93,11 @@ class EmissionModel(AuxiliaryModel):
         slope = (nodes.T * weights) @ (eta - centre)
         misfit = weights @ (eta - centre - nodes @ slope).square()
         matrix = solve_triangular(root[:, 0].mT, slope, upper=True).mT
-        return matrix, centre, None if charged is None else weights @ charged, misfit + (
-            0 if added is None else weights @ added
+        return (
+            matrix,
+            centre,
+            None if charged is None else weights @ charged,
+            misfit + (0 if added is None else weights @ added),
         )
 
 

@@ -98,4 +98,6 @@ class KalmanSmoother:
             states = (means.unsqueeze(2) + noise @ roots.mT).transpose(1, 2)
             if not causal:
                 states = sample_backward(states[:, :, 0], result.offsets, result.gains, result.noise_roots)
-        return Sweep(states, states[:, :, 1:], result.log_evidence, torch.ones_like(result.log_evidence), result.cloud())
+        return Sweep(
+            states, states[:, :, 1:], result.log_evidence, torch.ones_like(result.log_evidence), result.cloud()
+        )

@@ -73,11 +73,18 @@ class _Program:
             method = program.step if t else program.init
             (method if latents is None else _Replay(latents)(method))(state, *self.calls[t])
         if not state or any(not isinstance(value, Tensor) or value.shape[:1] != (count,) for value in state.values()):
-            raise ValueError("The program must keep tensors in `state`, each with the particles as its first dimension.")
+            raise ValueError(
+                "The program must keep tensors in `state`, each with the particles as its first dimension."
+            )
         tracer.trace.compute_log_prob()
-        sites = [site for site in tracer.trace.nodes.values() if site["type"] == "sample" and not site_is_subsample(site)]
+        sites = [
+            site for site in tracer.trace.nodes.values() if site["type"] == "sample" and not site_is_subsample(site)
+        ]
         zero = next(iter(state.values())).new_zeros(count, dtype=torch.float64)
-        totals = (sum((s["log_prob"].reshape(count, -1).sum(1) for s in sites if s["is_observed"] == seen), zero) for seen in (False, True))
+        totals = (
+            sum((s["log_prob"].reshape(count, -1).sum(1) for s in sites if s["is_observed"] == seen), zero)
+            for seen in (False, True)
+        )
         return _Run(program, state, [site["value"] for site in sites if not site["is_observed"]], *totals)
 
     def pack(self, t: int, run: _Run, count: int) -> Tensor:
@@ -125,7 +132,9 @@ class _Move(Distribution):
         """Replays the latent sites from each parent. A parent that then gives another state could not have led here."""
         model, rows = self.model, value[0].expand(self.count, -1)
         run = model.call(self.t, self.state, self.count, _split(rows[:, model.state_width : -1], model.example.latents))
-        same = torch.isclose(_flat(list(run.state.values()), self.count), rows[:, : model.state_width], 1e-5, 1e-8).all(1)
+        same = torch.isclose(_flat(list(run.state.values()), self.count), rows[:, : model.state_width], 1e-5, 1e-8).all(
+            1
+        )
         return torch.where(same, run.log_prior + run.log_likelihood, -math.inf).unsqueeze(0)
 
 
@@ -152,7 +161,9 @@ def smooth_program(
         seed: For the same result every time.
     """
     if not (hasattr(program, "init") and hasattr(program, "step")) or len(observations) == 0:
-        raise ValueError("program needs the methods init(state) and step(state, observation), and observations to step on.")
+        raise ValueError(
+            "program needs the methods init(state) and step(state, observation), and observations to step on."
+        )
     seed = resolve_seed(seed)
     with seeded(seed, torch.get_default_device()):
         model = _Program(program, observations, init_args, max_plate_nesting)

@@ -33,7 +33,9 @@ def check_trainable(series: Series) -> list[str]:
     if moments.observed.sum() == 0:
         raise ValueError("y is all NaN: there is nothing observed to learn from.")
     if moments.observed.sum() < FEWEST_ROWS:
-        raise ValueError(f"y has {moments.observed.sum():.0f} observed value(s), the rest NaN, and needs {FEWEST_ROWS}.")
+        raise ValueError(
+            f"y has {moments.observed.sum():.0f} observed value(s), the rest NaN, and needs {FEWEST_ROWS}."
+        )
     absent = [series.output_names[e] if series.output_names else int(e) for e in np.flatnonzero(moments.observed == 0)]
     notes = [f"Channel(s) {absent} are never observed, so their predictions mean nothing."] if absent else []
     for note in notes:
@@ -41,9 +43,9 @@ def check_trainable(series: Series) -> list[str]:
     return notes
 
 
-def default_inducing(width: int, rows: int) -> int:
-    """More inducing points for a GP with more inputs, and for data that can pin them down."""
-    wanted = min(16 + 8 * width, 48) * (1.5 if rows > BATCH_ROWS else 1)
+def default_inducing(width: int, rows: int, coarse: bool) -> int:
+    """More inducing points for a GP with more inputs, and for data that can pin them down, as counts cannot."""
+    wanted = min(16 + 8 * width, 32 if coarse else 48) * (1.5 if rows > BATCH_ROWS and not coarse else 1)
     return int(max(4, min(wanted, rows / 3)))
 
 
@@ -56,23 +58,24 @@ def _likelihood(settings: Settings, sizes: tuple[int, int, int], rows: int) -> L
             raise ValueError('history needs counts: set likelihood to "poisson" or "negative_binomial".')
         return ModuleLikelihood(choice, *sizes)
     if choice in GP_LIKELIHOODS:
-        size = min(32, default_inducing(sizes[0], rows))
+        size = default_inducing(sizes[0], rows, coarse=True)
         return GPLikelihood(*sizes, family=GP_LIKELIHOODS[choice], history=settings.history, num_inducing=size)  # type: ignore[arg-type]
     return LinearLikelihood(*sizes, family=choice, history=settings.history)  # type: ignore[arg-type]
 
 
 def build(settings: Settings, series: Series, state_dim: int) -> GPSSM:
     rows = sum(series.lengths)
+    likelihood = _likelihood(settings, (state_dim, series.output_dim, series.input_dim), rows)
     transition = Transition(
         state_dim,
         series.input_dim,
-        num_inducing=settings.num_inducing or default_inducing(state_dim + series.input_dim, rows),
+        num_inducing=settings.num_inducing or default_inducing(state_dim + series.input_dim, rows, likelihood.counts),
         kernel=settings.kernel,
         mean=settings.mean,
         structure=settings.structure,
         variance=settings.variance,
     )
-    return GPSSM(transition, _likelihood(settings, (state_dim, series.output_dim, series.input_dim), rows))
+    return GPSSM(transition, likelihood)
 
 
 def adopt_units(model: GPSSM, series: Series, settings: Settings) -> None:
@@ -80,7 +83,7 @@ def adopt_units(model: GPSSM, series: Series, settings: Settings) -> None:
     model.series(series, None)
     model.output_names, model.input_names = series.output_names, series.input_names
     model.likelihood.adapt(series)
-    model.transition.input_scaler.set(*column_moments(series.inputs)[1:])
+    model.transition.input_scaler.set(*column_moments(series.inputs)[1:3])
     if {"state_offset", "emission_offset"} & set(settings.fixed or ()):
         # With the origin where the user has it, an offset stays put while the matrices move.
         model.likelihood.scaler.loc.zero_()

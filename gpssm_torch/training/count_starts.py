@@ -93,7 +93,9 @@ def factors(counts: Trials, size: int) -> Start:
     near, far = ((raw[lag:] * raw[:-lag]).sum(0) for lag in (1, 3))
     memory = np.sqrt((far / np.maximum(near, 1e-12)).clip(0.4, 0.96))
     memory = np.r_[memory, np.full(size - len(memory), 0.8)]
-    return Start("factor analysis", standardised([t @ projection for t in smooth], size), (np.diag(memory), 1 - memory**2))
+    return Start(
+        "factor analysis", standardised([t @ projection for t in smooth], size), (np.diag(memory), 1 - memory**2)
+    )
 
 
 def count_starts(counts: Trials, size: int, second_order: bool) -> Iterator[Start]:

@@ -95,7 +95,9 @@ def fit(
     if model is not None:
         data = GPSSMDataModule(model.series(y, inputs))
     # Naming the environment stops Lightning from probing for a cluster, which is slow and can start MPI.
-    alone = {} if trainer and {"devices", "num_nodes", "strategy"} & set(trainer) else {"plugins": [LightningEnvironment()]}
+    alone = (
+        {} if trainer and {"devices", "num_nodes", "strategy"} & set(trainer) else {"plugins": [LightningEnvironment()]}
+    )
     options = TRAINER_DEFAULTS | alone | (trainer or {})
     options["callbacks"] = [*options.get("callbacks", ()), *([Progress()] if progress else [])]
     with quiet_lightning():

@@ -37,7 +37,11 @@ class Split(NamedTuple):
         places = np.clip(cut - ends + series.lengths, 0, series.lengths)
         return Split(
             [Window(w.trial, 0, int(place)) for w, place in zip(series.whole(), places, strict=True) if place > 0],
-            [Window(w.trial, int(place), w.stop) for w, place in zip(series.whole(), places, strict=True) if place < w.stop],
+            [
+                Window(w.trial, int(place), w.stop)
+                for w, place in zip(series.whole(), places, strict=True)
+                if place < w.stop
+            ],
         )
 
 
@@ -88,7 +92,9 @@ def _baseline(model: GPSSM, reference: Series, scored: Series) -> tuple[str, lis
 def rank_histogram(model: GPSSM, scored: Series, begins: list[int]) -> torch.Tensor:
     """How many values fall in each of 20 equally likely slices of their one-step predictions: even, if calibrated."""
     ranks, dynamics = [], model.transition.dynamics()
-    head = scored.select([Window(trial, 0, min(n, begins[trial] + HORIZON)) for trial, n in enumerate(scored.lengths[:20])])
+    head = scored.select(
+        [Window(trial, 0, min(n, begins[trial] + HORIZON)) for trial, n in enumerate(scored.lengths[:20])]
+    )
     for window, states, *_ in inference.pieces(model, head, model.smoother, 99, 0, causal=True):
         if window.stop - (first := max(window.start, begins[window.trial] - 1, 0)) < 2:
             continue
@@ -142,11 +148,14 @@ def evaluate(model: GPSSM, series: Series, split: Split) -> dict[str, Any]:
         "rows": rows,
         "log_density": sum(float(part[begin:].sum()) for part, begin in zip(ours, begins, strict=True)) / rows,
         "baseline": name,
-        "baseline_log_density": sum(float(part[begin:].sum()) for part, begin in zip(baseline, begins, strict=True)) / rows,
+        "baseline_log_density": sum(float(part[begin:].sum()) for part, begin in zip(baseline, begins, strict=True))
+        / rows,
     }
     if model.likelihood.counts:
         spikes = sum(float(np.nansum(y[begin:])) for y, begin in zip(scored.outputs, begins, strict=True))
-        result["bits_per_spike"] = rows * (result["log_density"] - result["baseline_log_density"]) / (max(spikes, 1) * math.log(2))  # type: ignore[operator]
+        result["bits_per_spike"] = (
+            rows * (result["log_density"] - result["baseline_log_density"]) / (max(spikes, 1) * math.log(2))
+        )  # type: ignore[operator]
     if isinstance(model.likelihood, ModuleLikelihood):  # it need not be able to sample
         return result
     result["ranks"] = rank_histogram(model, scored, begins)

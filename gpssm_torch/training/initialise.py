@@ -44,7 +44,11 @@ def _place_gp(gp: SparseGP, inputs: Tensor, variance: Tensor) -> None:
         wanted.append((kernel.base_kernel, "lengthscale", variance.new_tensor(1.2 * inputs.shape[1] ** 0.5)))
     for module, name, value in wanted:
         raw, constraint = getattr(module, f"raw_{name}"), getattr(module, f"raw_{name}_constraint")
-        if raw.requires_grad and not raw.any() and bool(((constraint.lower_bound < value) & (value < constraint.upper_bound)).all()):
+        if (
+            raw.requires_grad
+            and not raw.any()
+            and bool(((constraint.lower_bound < value) & (value < constraint.upper_bound)).all())
+        ):
             module.initialize(**{name: value})
 
 
@@ -110,6 +114,7 @@ def _fit_transition(model: GPSSM, maps: LinearMaps, samples: Samples, start: Sta
             transition.linear.zero_()
             transition.linear[:, : len(noise)] = torch.from_numpy(start.dynamics[0])
         noise = torch.from_numpy(start.dynamics[1])
+    share = 0.5 if start.name == "observations" else 1.0  # raw observations bring the sensor's noise along
     _place_gp(transition.gp, samples.z, noise * (0.1 if model.likelihood.counts else 1))
     for _ in range(1 if model.likelihood.counts else 2):
         if transition.log_noise.requires_grad:
@@ -118,7 +123,7 @@ def _fit_transition(model: GPSSM, maps: LinearMaps, samples: Samples, start: Sta
             statistics = transition.evidence(transition.gp.frozen_basis(), *samples[3:])[0]
             transition.gp.variational_strategy.set_optimum(statistics)
             misfit = (samples.successors - transition.dynamics().step(samples.z)[0])[:, driven]
-            noise = _weighted_variance(misfit, weights).clamp_min(LEAST_NOISE)
+            noise = (_weighted_variance(misfit, weights) * share).clamp_min(LEAST_NOISE)
 
 
 def _fit_emission(model: GPSSM, likelihood: LinearLikelihood, maps: LinearMaps, samples: Samples) -> None:
@@ -130,17 +135,21 @@ def _fit_emission(model: GPSSM, likelihood: LinearLikelihood, maps: LinearMaps, 
         maps.update_emission(samples, 1.0, lambda value: value)
 
     def misfit() -> Tensor:
-        return _weighted_variance(batch.outputs.unsqueeze(1) - likelihood.predictor(batch, states)[0], weights.unsqueeze(-1))
+        return _weighted_variance(
+            batch.outputs.unsqueeze(1) - likelihood.predictor(batch, states)[0], weights.unsqueeze(-1)
+        )
 
     if isinstance(likelihood, GPLikelihood):
         scale = torch.full_like(likelihood.log_shape, 0.1) if likelihood.counts else misfit().clamp_min(0.01)
         _place_gp(likelihood.gp, samples.z[:, : likelihood.state_dim], scale)
-        fresh = likelihood.evidence(likelihood.gp.frozen_basis(), batch, states, weights, *likelihood.predictor(batch, states))
+        fresh = likelihood.evidence(
+            likelihood.gp.frozen_basis(), batch, states, weights, *likelihood.predictor(batch, states)
+        )
         likelihood.gp.variational_strategy.set_optimum(fresh)
     if not likelihood.counts and likelihood.log_shape.requires_grad:
         # States that were made from the data carry its noise, so part of their surprise belongs to the sensor.
         matrix = likelihood.weights[:, model.transition.integrators : likelihood.state_dim]
-        borrowed = 0.3 * matrix.square() @ model.transition.log_noise.exp()
+        borrowed = 0.5 * matrix.square() @ model.transition.log_noise.exp()
         likelihood.log_shape.copy_((misfit() + borrowed).clamp_min(LEAST_NOISE).log())
 
 

@@ -8,9 +8,7 @@ import torch
 from torch import Tensor
 
 from gpssm_torch import parameters
-from gpssm_torch.data.batch import Batch
 from gpssm_torch.data.series import Series
-from gpssm_torch.gp.dynamics import join
 from gpssm_torch.gp.posterior import Basis, Posterior
 from gpssm_torch.gp.sparse import SparseGP
 from gpssm_torch.gp.statistics import Statistics
@@ -116,7 +114,9 @@ class Learner:
         statistics, rest = transition.evidence(bases[0], *samples[3:], objective=self.settings.objective)
         held = statistics
         if rho < 1:
-            held = self._carried(transition.gp, bases[0], old[0], transition.prior_mean(bases[0], old[0].points) - old_mean)
+            held = self._carried(
+                transition.gp, bases[0], old[0], transition.prior_mean(bases[0], old[0].points) - old_mean
+            )
         self._step_natural(transition.gp, held, statistics, rho)
         q = (held if rho < 1 else transition.gp.variational_strategy.absorbed()).posterior()
         total = rest + statistics.expected_log(q) - q.kl() + self._log_prior()
@@ -145,8 +145,15 @@ class Learner:
         if self.settings.kernel is not None:
             return 0.0
         kernel, given = self.model.transition.gp.covar_module, self.settings.priors or {}
-        raw = {"outputscale": kernel.raw_outputscale, "lengthscale": getattr(kernel.base_kernel, "raw_lengthscale", None)}
-        terms = ((raw[name] - math.log(median)) / width for name, (median, width) in HYPERPRIORS.items() if name not in given and raw[name] is not None)
+        raw = {
+            "outputscale": kernel.raw_outputscale,
+            "lengthscale": getattr(kernel.base_kernel, "raw_lengthscale", None),
+        }
+        terms = (
+            (raw[name] - math.log(median)) / width
+            for name, (median, width) in HYPERPRIORS.items()
+            if name not in given and raw[name] is not None
+        )
         return -0.5 * sum(term.square().sum() for term in terms)
 
     @staticmethod
@@ -209,7 +216,12 @@ class Learner:
         optimizer.state.clear()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"recoveries": self.recoveries, "steps": self.steps, "safe": self.safe, "curvatures": self.maps.curvatures}
+        return {
+            "recoveries": self.recoveries,
+            "steps": self.steps,
+            "safe": self.safe,
+            "curvatures": self.maps.curvatures,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.recoveries, self.steps, self.safe = state["recoveries"], state["steps"], state["safe"]

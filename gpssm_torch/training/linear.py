@@ -32,7 +32,9 @@ def transition_slopes(transition: Transition, z: Tensor, successors: Tensor, wei
     return gradient * precision.unsqueeze(1), (design.T @ weighted) * precision[:, None, None]
 
 
-def emission_slopes(likelihood: LinearLikelihood, batch: Batch, states: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def emission_slopes(
+    likelihood: LinearLikelihood, batch: Batch, states: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """The gradient (E, F) and curvature (E, F, F) of the expected log likelihood in the emission's weights.
 
     `states` is (B, S, T, D) and `weights` (B, 1, T). Also returns the design matrix's largest entries (F,).
@@ -118,11 +120,16 @@ class LinearMaps:
         self.free["linear"][: model.transition.integrators] = 0
         if isinstance(model.likelihood, LinearLikelihood):
             self.free["weights"] = torch.ones(model.likelihood.weights.shape, dtype=torch.float64)
-        held = {*self.fixed, *(("emission_matrix", "emission_offset") if has_identity_emission(model, self.fixed) else ())}
+        held = {
+            *self.fixed,
+            *(("emission_matrix", "emission_offset") if has_identity_emission(model, self.fixed) else ()),
+        }
         self.priors: dict[str, dict[str, Any]] = {"linear": {}, "weights": {}}
         for name, quantity in parameters.quantities(model, settings.priors).items():
             if name in (settings.priors or {}) and quantity.parameter is None and quantity.columns is None:
-                raise ValueError(f"{name!r} is part of the prior on the first state. It can be fixed, but has no prior.")
+                raise ValueError(
+                    f"{name!r} is part of the prior on the first state. It can be fixed, but has no prior."
+                )
             if quantity.columns and name in (settings.priors or {}):
                 self.priors[quantity.columns[0]][name] = settings.priors[name]  # type: ignore[index]
             elif quantity.columns and name in held:

@@ -42,7 +42,9 @@ class GPSSMModule(pl.LightningModule):
     def __init__(self, model: GPSSM | None = None, **settings: Any) -> None:
         super().__init__()
         if unknown := sorted(set(settings) - set(inspect.signature(Settings).parameters)):
-            raise ValueError(f"Unknown setting(s) {unknown}. The settings are: {', '.join(Settings.__dataclass_fields__)}.")
+            raise ValueError(
+                f"Unknown setting(s) {unknown}. The settings are: {', '.join(Settings.__dataclass_fields__)}."
+            )
         self.settings = Settings(**settings)
         self.automatic_optimization = False
         self.notify: Callable[[str], None] = lambda _: None
@@ -91,7 +93,9 @@ class GPSSMModule(pl.LightningModule):
 
     def on_train_start(self) -> None:
         if self.trainer.world_size > 1:
-            self.learner.average = lambda value: self.trainer.strategy.reduce(value.contiguous().clone(), reduce_op="mean")
+            self.learner.average = lambda value: self.trainer.strategy.reduce(
+                value.contiguous().clone(), reduce_op="mean"
+            )
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
         if self.schedule.done:  # resumed from the end of a run
@@ -103,7 +107,9 @@ class GPSSMModule(pl.LightningModule):
         """One iteration. `batch` is only a tick: the minibatch follows from the step's number."""
         schedule, series = self.schedule, self._series
         seed = derive_seed(self.settings.seed, MAIN_STREAM, schedule.step, self.global_rank)
-        minibatch = segments.random_segments(series, self._segments, seed) if self._segments else segments.everything(series)
+        minibatch = (
+            segments.random_segments(series, self._segments, seed) if self._segments else segments.everything(series)
+        )
         with own_the_cores():
             rates = schedule.rho(), schedule.pace()
             outcome = self.learner.step(series, minibatch, rates, seed, self.optimizers(), self.manual_backward)
@@ -126,7 +132,11 @@ class GPSSMModule(pl.LightningModule):
 
     def _refine(self, model: GPSSM, series: Series) -> float:
         constrained = {*(self.settings.fixed or ()), *(self.settings.priors or ())}
-        if not self.settings.refine or not is_plant(model) or constrained & {"state_matrix", "input_matrix", "state_offset"}:
+        if (
+            not self.settings.refine
+            or not is_plant(model)
+            or constrained & {"state_matrix", "input_matrix", "state_offset"}
+        ):
             return 0.0
         return refine(model, segments.pilot(series), model.smoother, self.settings.stable)
 
@@ -168,7 +178,9 @@ class GPSSMModule(pl.LightningModule):
     def _log_scores(self, prefix: str) -> None:
         series, split = self._data.for_model(self.model)
         scores = holdout.evaluate(self.model, series, split)
-        self.log_dict({f"{prefix}_{key}": value for key, value in scores.items() if isinstance(value, float)}, batch_size=1)
+        self.log_dict(
+            {f"{prefix}_{key}": value for key, value in scores.items() if isinstance(value, float)}, batch_size=1
+        )
 
     def predict_step(self, batch: Any, batch_idx: int) -> list[Tensor]:
         """For each trial, the smoothed observation mean (T, E), with the gaps filled."""

@@ -77,7 +77,9 @@ class FreeRun:
 
     def score(self) -> float:
         try:
-            return float(torch.cat(inference.log_probs(self.model, self.pilot, self.smoother, 0)).mean()) - self.log_crps()
+            return (
+                float(torch.cat(inference.log_probs(self.model, self.pilot, self.smoother, 0)).mean()) - self.log_crps()
+            )
         except inference.Diverged:
             return -math.inf
 
@@ -94,7 +96,9 @@ class _Refiner:
         design = self.design(torch.cat(run.visited))
         noise = self.transition.log_noise.exp().cpu().numpy()
         prior = np.eye(design.shape[-1])
-        self.metric = scipy.linalg.block_diag(*(rows.T @ rows / q + prior for rows, q in zip(design, noise, strict=True)))
+        self.metric = scipy.linalg.block_diag(
+            *(rows.T @ rows / q + prior for rows, q in zip(design, noise, strict=True))
+        )
 
     def design(self, z: Tensor) -> np.ndarray:
         """How each driven state's next value depends on its own row of values: (G, T, K)."""
@@ -111,7 +115,9 @@ class _Refiner:
             linear[:, :size] = stabilised(linear[:, :size], transition.integrators)
         transition.linear.copy_(torch.from_numpy(linear))
         mean = torch.from_numpy(values[:, self.width :].copy()).to(self.precision)
-        transition.gp.variational_strategy.set_optimum(Statistics(mean + (self.precision @ mean[..., None])[..., 0], self.precision))
+        transition.gp.variational_strategy.set_optimum(
+            Statistics(mean + (self.precision @ mean[..., None])[..., 0], self.precision)
+        )
         return np.c_[linear[transition.integrators :], values[:, self.width :]]
 
     def normal_equations(self, paths: list[tuple[Tensor, Tensor]]) -> tuple[np.ndarray, np.ndarray]:
@@ -166,7 +172,10 @@ class _Refiner:
 def refine(model: GPSSM, pilot: Series, smoother: Smoother, stable: bool) -> float:
     """Move the mean dynamics, in place, to the best score if that is clearly better. Returns the gain in the score."""
     transition = model.transition
-    if len(transition.log_noise) * (transition.linear.shape[1] + len(transition.gp.frozen_basis().points)) > MOST_PARAMETERS:
+    if (
+        len(transition.log_noise) * (transition.linear.shape[1] + len(transition.gp.frozen_basis().points))
+        > MOST_PARAMETERS
+    ):
         return 0.0
     run = FreeRun(model, pilot, smoother)
     refiner, before = _Refiner(run, stable), run.score()

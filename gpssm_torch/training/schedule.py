@@ -60,7 +60,7 @@ class Schedule:
 
     def _level(self) -> bool:
         # Windows grow with the run, so that slow progress is not mistaken for noise.
-        window, every = (max(30, self.step // 3), 20) if self.stochastic else (max(15, self.step // 4), 10)
+        window, every = (max(40, self.step // 3), 20) if self.stochastic else (max(15, self.step // 4), 10)
         if self.step < 2 * window + every or self.step % every:
             return False
         return bool(np.mean(self.bounds[-window:]) - np.mean(self.bounds[-2 * window : -window]) < TOLERANCE * window)

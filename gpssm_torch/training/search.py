@@ -72,8 +72,10 @@ def _smoother_names(model: GPSSM, settings: Settings) -> list[str]:
     likelihood = model.likelihood
     if asked or not isinstance(likelihood, LinearLikelihood):
         return ["particle"]
-    if likelihood.counts:  # counts say so little per bin that slow states outlive any affordable cloud of particles
-        return ["kalman"]
+    if likelihood.counts:
+        # A few units say so little in a bin that slow states outlive any affordable cloud of particles. With many,
+        # the posterior is skewed enough for a Gaussian to bias the loadings.
+        return ["kalman" if likelihood.output_dim <= model.transition.state_dim else "particle"]
     return ["particle"] if model.transition.state_dim == 1 else ["kalman", "particle"]
 
 
@@ -129,7 +131,9 @@ class _Search:
     def race(self, trials: list[_Trial]) -> list[_Trial]:
         """Advance the trials, and return them best first."""
         model = trials[0].learner.model
-        probe = auxiliary_model(model.transition, model.likelihood, model.batch(self.pilot, self.pilot.whole()), model.dtype)
+        probe = auxiliary_model(
+            model.transition, model.likelihood, model.batch(self.pilot, self.pilot.whole()), model.dtype
+        )
         # The PyTorch path draws from the global generator, which threads cannot share.
         shared = driver.select(probe, self.settings.backend) is None or self.settings.smoother == "variational"
         parallel_map(lambda trial: trial.advance(self.pilot, self.steps), trials, inline=shared or len(trials) == 1)
@@ -139,7 +143,9 @@ class _Search:
         """Successive halving. A lone start is trained only if it is to be `compared` with other dimensions."""
         adopt_units(template, self.series, self.settings)
         size, trials = template.transition.state_dim, []
-        smoother = make_smoother(_smoother_names(template, self.settings)[0], self.settings, template.transition.integrators)
+        smoother = make_smoother(
+            _smoother_names(template, self.settings)[0], self.settings, template.transition.integrators
+        )
         self.notify(f"trying starts with {size} state(s)")
         for start in self.starts(template):
             model = copy.deepcopy(template)
@@ -160,7 +166,9 @@ class _Search:
             trial = self.best_start(build(settings, self.series, size), compared=True)
             free = size * (2 * min(channels, size) + channels + self.series.input_dim + 2)
             score = trial.score - 0.5 * free * math.log(rows) / rows
-            best, best_score, misses = (trial, score, 0) if best is None or score > best_score else (best, best_score, misses + 1)
+            best, best_score, misses = (
+                (trial, score, 0) if best is None or score > best_score else (best, best_score, misses + 1)
+            )
             if misses == 2 or 10 * free > rows * channels:
                 break
         return best  # type: ignore[return-value]
@@ -212,7 +220,9 @@ def make_plan(series: Series, settings: Settings, given: GPSSM | None, notify: C
         model.series(series, None)
         names = _smoother_names(model, settings)
         name = names[0] if isinstance(model.smoother, KalmanSmoother) else names[-1]
-        return Plan(model, make_smoother(name, settings, model.transition.integrators), _segments(model, series, settings))
+        return Plan(
+            model, make_smoother(name, settings, model.transition.integrators), _segments(model, series, settings)
+        )
     search = _Search(series, settings, notify)
     size = settings.likelihood.state_dim if isinstance(settings.likelihood, Likelihood) else settings.state_dim
     if given is not None:

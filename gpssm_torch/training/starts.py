@@ -74,7 +74,9 @@ def subspace(outputs: Trials, inputs: Trials, trusted: Trials, size: int, horizo
     pasts = [np.c_[shifted(y, range(1 - horizon, 1)), shifted(u, range(-horizon, 0))] for y, u in pairs]
     planned = np.concatenate([np.c_[shifted(u, range(horizon)), np.ones(len(u))] for u in inputs])
     future = np.concatenate([shifted(y, range(horizon)) for y in outputs])
-    sound = np.concatenate([shifted(np.r_[0, seen, 0][:, None], range(-horizon, horizon))[1:-1].mean(1) for seen in trusted])
+    sound = np.concatenate(
+        [shifted(np.r_[0, seen, 0][:, None], range(-horizon, horizon))[1:-1].mean(1) for seen in trusted]
+    )
     rows = sound >= min(0.99, np.median(sound[sound > 0]))  # away from gaps and ends, as far as possible
     past = np.concatenate(pasts)
     coefficients = ridge(np.c_[past, planned][rows], future[rows])[: past.shape[1]]
@@ -86,7 +88,12 @@ def derivatives(outputs: Trials, size: int, width: int) -> Trials:
     orders = -(-size // outputs[0].shape[1])
     window = max(width, orders + 2) | 1
     columns = [
-        np.hstack([savgol_filter(y, window, max(2, orders - 1), deriv=order, axis=0, mode="nearest") for order in range(orders)])
+        np.hstack(
+            [
+                savgol_filter(y, window, max(2, orders - 1), deriv=order, axis=0, mode="nearest")
+                for order in range(orders)
+            ]
+        )
         for y in outputs
     ]
     return standardised(columns, size)
@@ -117,7 +124,9 @@ def _quadratic_fit(states: np.ndarray, target: np.ndarray) -> tuple[float, np.nd
     design = np.c_[states[:, rows] * states[:, columns], states, np.ones(len(states))]
     coefficients, form = ridge(design, target), np.zeros((states.shape[1],) * 2)
     form[rows, columns] = coefficients[: len(rows)]
-    return float(np.mean((target - design @ coefficients) ** 2)), states @ (form + form.T) + coefficients[len(rows) : -1]
+    return float(np.mean((target - design @ coefficients) ** 2)), states @ (form + form.T) + coefficients[
+        len(rows) : -1
+    ]
 
 
 def wiener(outputs: Trials, inputs: Trials, trusted: Trials, size: int, lead: int) -> Trials:
@@ -137,15 +146,25 @@ def wiener(outputs: Trials, inputs: Trials, trusted: Trials, size: int, lead: in
         bank = np.concatenate([_filter_bank(u, poles, order) for u in inputs])[seen]
         return _quadratic_fit(bank / (bank.std(0) + 1e-12), target)[0]
 
-    grid = [np.log([decay, slow, turn]) for decay in (0.05, 0.3) for slow in (0.05, 0.4) for turn in (0.03, 0.1, 0.25, 0.5, 1)]
-    best = min((minimize(error, p, method="Nelder-Mead", options={"maxfev": 120}) for p in sorted(grid, key=error)[:2]), key=lambda r: r.fun)
+    grid = [
+        np.log([decay, slow, turn])
+        for decay in (0.05, 0.3)
+        for slow in (0.05, 0.4)
+        for turn in (0.03, 0.1, 0.25, 0.5, 1)
+    ]
+    best = min(
+        (minimize(error, p, method="Nelder-Mead", options={"maxfev": 120}) for p in sorted(grid, key=error)[:2]),
+        key=lambda r: r.fun,
+    )
     found = states(best.x)
     gradients = _quadratic_fit(np.concatenate(found)[seen], target)[1]
     rotation = np.linalg.eigh(gradients.T @ gradients)[1][:, ::-1]
     return [trial @ rotation for trial in found]
 
 
-def real_starts(outputs: Trials, inputs: Trials, size: int, emission: str) -> Iterator[tuple[str, Callable[[], Trials]]]:
+def real_starts(
+    outputs: Trials, inputs: Trials, size: int, emission: str
+) -> Iterator[tuple[str, Callable[[], Trials]]]:
     """The starts worth trying, by name. `emission` is "identity", "linear" or "gp"."""
     trusted = [(~np.isnan(y)).any(1).astype(float) for y in outputs]
     outputs = [filled(y) for y in outputs]

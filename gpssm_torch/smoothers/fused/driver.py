@@ -83,7 +83,9 @@ def require_room(model: MarkovModel, count: int, num_samples: int) -> None:
     rows = max(model.lengths) if num_samples else 2
     per_sequence = count * (rows * (3 * size + 3) + size**2 + 200) + 2 * rows * size * num_samples
     what = f"A sweep of {rows} rows with {count} particles and {num_samples} samples"
-    require_memory(8.0 * len(model.lengths) * per_sequence, what, "Lower num_particles or num_samples.", device_of(model))
+    require_memory(
+        8.0 * len(model.lengths) * per_sequence, what, "Lower num_particles or num_samples.", device_of(model)
+    )
 
 
 class _Packed:
@@ -108,7 +110,7 @@ class _Packed:
         if prior is not None:
             belief.mean[:] = prior[0]
             belief.root[:] = np.linalg.cholesky(prior[1] + np.diag(1e-10 * prior[1].diagonal() + 1e-14))
-        plane = Linearised(*carve((channels, size), *[(channels,)] * 3, (size, sigma), (size + 1,)))
+        plane = Linearised(*carve((channels, size), *[(channels,)] * 4, (size, sigma), (size + 1,)))
         emission_moments = moments_for(self.emission_gp, max(count, sigma))
         moments = moments_for(self.gp, count)
         return [self.gp, moments, self.inputs[b, :length], emission, self.emission_gp, emission_moments, plane, belief]
@@ -165,7 +167,9 @@ def run_particles(model: EmissionModel, plan: Plan, num_samples: int, seed: int,
     return Sweep(samples, later[:, :, :-1] if plan.lag > 0 else samples[:, :, 1:], rest[0], rest[1], Cloud(*rest[2:]))
 
 
-def _filter_gaussian(packed: _Packed, b: int, result: kalman.Pass, start: Cloud | None, log_evidence: np.ndarray) -> None:
+def _filter_gaussian(
+    packed: _Packed, b: int, result: kalman.Pass, start: Cloud | None, log_evidence: np.ndarray
+) -> None:
     prior, size, sigma = packed.initial, packed.size, padded(2 * packed.size + 1)
     if start is not None:
         weights, points = np.exp(dense(start.log_weights[b])), dense(start.points[b])
@@ -184,7 +188,10 @@ def run_kalman(model: EmissionModel, num_samples: int, seed: int, start: Cloud |
     """`KalmanSmoother.run` on the CPU."""
     packed, seed = _Packed(model), derive_seed(seed)
     size, reach = packed.size, max(packed.size, 3)
-    states, log_evidence = np.zeros((packed.batch, num_samples, packed.steps, size)), np.zeros((packed.batch, packed.steps))
+    states, log_evidence = (
+        np.zeros((packed.batch, num_samples, packed.steps, size)),
+        np.zeros((packed.batch, packed.steps)),
+    )
     points = np.empty((packed.batch, 2 * size + 1, size))
 
     def job(b: int) -> None:
@@ -208,12 +215,19 @@ def gaussian_pass(model: EmissionModel) -> list[Tensor]:
     """The fields of `kalman.GaussianPass`. Padding rows are filtered as unobserved."""
     packed = _Packed(model)
     packed.lengths = [packed.steps] * packed.batch
-    parts, log_evidence = _empty_pass((packed.batch,), packed.steps, packed.steps - 1, packed.size), np.zeros(packed.inputs.shape[:2])
-    packed.each(lambda b: _filter_gaussian(packed, b, kalman.Pass(*(p[b] for p in parts)), None, log_evidence[b]), WIDTH)
+    parts, log_evidence = (
+        _empty_pass((packed.batch,), packed.steps, packed.steps - 1, packed.size),
+        np.zeros(packed.inputs.shape[:2]),
+    )
+    packed.each(
+        lambda b: _filter_gaussian(packed, b, kalman.Pass(*(p[b] for p in parts)), None, log_evidence[b]), WIDTH
+    )
     return tensors(packed.dtype, *parts, log_evidence)
 
 
-def run_paths(dynamics: Dynamics, functions: Functions, start: Tensor, inputs: Tensor, noisy: bool, seed: int) -> Tensor:
+def run_paths(
+    dynamics: Dynamics, functions: Functions, start: Tensor, inputs: Tensor, noisy: bool, seed: int
+) -> Tensor:
     """States (S, T, D) from `start` (S, D) under `inputs` (T, U)."""
     gp, controls, seed = pack_dynamics(dynamics), dense(inputs), derive_seed(seed)
     states = np.empty((len(start), len(inputs), start.shape[1]))
@@ -231,7 +245,9 @@ def run_paths(dynamics: Dynamics, functions: Functions, start: Tensor, inputs: T
             block[..., : len(part) - first] = np.moveaxis(part[first : first + WIDTH], 0, -1)
         drawn, out = rollout.PackedFunctions(*blocks[:4]), states[first : first + WIDTH]
         counter = counter_for(seed, first // WIDTH)
-        rollout.run_paths(gp, moments_for(gp, WIDTH), drawn, controls, float(noisy), blocks[4], waves, counter, stop_flag(), out)
+        rollout.run_paths(
+            gp, moments_for(gp, WIDTH), drawn, controls, float(noisy), blocks[4], waves, counter, stop_flag(), out
+        )
 
     parallel_map(job, range(0, len(start), WIDTH), inline=len(start) * len(inputs) < QUICK // 4)
     return tensors(start.dtype, states)[0]

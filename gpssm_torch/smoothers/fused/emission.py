@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpssm_torch.jit import inlined, inner
-from gpssm_torch.likelihoods.families import LARGEST_LOG_RATE, Gaussian, Poisson, StudentT
+from gpssm_torch.likelihoods.families import LARGEST_BLUR, LARGEST_LOG_RATE, Gaussian, Poisson, StudentT
 from gpssm_torch.smoothers.fused.belief import Belief, condition, copy, place_sigma_points, regress, sigma_mean
 from gpssm_torch.smoothers.fused.functions import at_most, exp, fill, first, log
 from gpssm_torch.smoothers.fused.gp import Moments, PackedGP, evaluate
@@ -36,32 +36,31 @@ class Linearised(NamedTuple):
     centre: np.ndarray  # (E,)
     charged: np.ndarray  # (E,)
     added: np.ndarray  # (E,)
+    blur: np.ndarray  # (E,): from the posterior of the Newton step before
     points: np.ndarray  # (D, sigma points padded)
     misfit: np.ndarray  # (D + 1,)
 
 
 @inlined
-def _log_kernel(family: int, y: float, eta: Lanes, shape: float, dof: float) -> Lanes:
-    if family == GAUSSIAN:
+def _log_kernel(
+    family: int, y: float, eta: Lanes, shape: float, dof: float, charged: Lanes, added: Lanes, uncertain: bool
+) -> Lanes:
+    """Unless `uncertain`, both variances are zero, which spares Gaussian noise a division and a logarithm."""
+    if family == GAUSSIAN and not uncertain:
         return (y - eta) * (y - eta) * (-0.5 / shape)
-    if family == STUDENT_T:
-        return log((y - eta) * (y - eta) * (1 / (dof * shape)) + 1.0) * (-0.5 * (dof + 1))
-    eta = at_most(eta, LARGEST_LOG_RATE)
-    if family == POISSON:
-        return y * eta - exp(eta)
-    return y * eta - (y + shape) * log(exp(eta) * (1 / shape) + 1.0)
-
-
-@inlined
-def _uncertain_log_kernel(family: int, y: float, eta: Lanes, shape: float, charged: Lanes, added: Lanes) -> Lanes:
     if family == GAUSSIAN:
         return -0.5 * ((y - eta) * (y - eta) / (shape + added) + log(added * (1 / shape) + 1.0) + charged * (1 / shape))
+    if family == STUDENT_T:
+        return log((y - eta) * (y - eta) * (1 / (dof * shape)) + 1.0) * (-0.5 * (dof + 1))
     eta = at_most(eta + 0.5 * added, LARGEST_LOG_RATE)
-    return y * eta - exp(at_most(eta + 0.5 * charged, LARGEST_LOG_RATE))
+    rate = exp(at_most(eta + 0.5 * charged, LARGEST_LOG_RATE))
+    return y * eta - (rate if family == POISSON else (y + shape) * log(rate * (1 / shape) + 1.0))
 
 
 @inner
-def log_likelihood(emission: PackedEmission, gp: PackedGP, moments: Moments, t: int, x: np.ndarray, out: np.ndarray) -> None:
+def log_likelihood(
+    emission: PackedEmission, gp: PackedGP, moments: Moments, t: int, x: np.ndarray, out: np.ndarray
+) -> None:
     """Row t's log likelihood at x (D, N) into out (N,). A `gp` without outputs means a linear emission."""
     has_gp = len(gp.offset) > 0
     if has_gp:
@@ -76,16 +75,18 @@ def log_likelihood(emission: PackedEmission, gp: PackedGP, moments: Moments, t: 
             eta = fill(emission.offsets[t, e])
             for d in range(len(x)):
                 eta += load(x, (d, n)) * emission.matrix[e, d]
+            charged = added = fill(0.0)
             if has_gp:
+                eta += load(moments.mean, (e, n))
                 charged, added = load(moments.charged, (e, n)), load(moments.variance, (e, n))
-                term = _uncertain_log_kernel(emission.family, y, eta + load(moments.mean, (e, n)), shape, charged, added)
-            else:
-                term = _log_kernel(emission.family, y, eta, shape, emission.dof)
+            term = _log_kernel(emission.family, y, eta, shape, emission.dof, charged, added, has_gp)
             store(out, n, load(out, n) + term)
 
 
 @inner
-def _slope(family: int, y: float, eta: float, variance: float, shape: float, dof: float, damped: bool) -> tuple[float, float]:
+def _slope(
+    family: int, y: float, eta: float, variance: float, shape: float, dof: float, damped: bool
+) -> tuple[float, float]:
     """The derivative of the log density in η, and a curvature: `Family.slope`, then `Family.damp` if asked."""
     if family == GAUSSIAN:
         return (y - eta) / (shape + variance), 1 / (shape + variance)
@@ -134,15 +135,22 @@ def _expand(emission: PackedEmission, t: int, plane: Linearised, belief: Belief,
     for e in range(len(plane.centre)):
         if emission.observed[t, e] == 0:
             continue
-        y, eta, shape, charged, added = emission.values[t, e], plane.centre[e], emission.shape[e], plane.charged[e], plane.added[e]
+        y, eta, shape, charged, added = (
+            emission.values[t, e],
+            plane.centre[e],
+            emission.shape[e],
+            plane.charged[e] + plane.blur[e],
+            plane.added[e],
+        )
         for i in range(size):
             eta += plane.matrix[e, i] * (belief.point[i] - belief.mean[i])
         variance = added if family == GAUSSIAN else added + charged
         gradient, curvature = _slope(family, y, eta, variance, shape, emission.dof, damped)
-        if not damped and charged + added > 0:
-            value += first(_uncertain_log_kernel(family, y, fill(eta), shape, fill(charged), fill(added)))
-        elif not damped:
-            value += first(_log_kernel(family, y, fill(eta), shape, emission.dof))
+        if not damped:
+            value += first(
+                _log_kernel(family, y, fill(eta), shape, emission.dof, fill(charged), fill(added), added + charged > 0)
+            )
+            value += 0.5 * curvature * plane.blur[e]
         for i in range(size):
             belief.gradient[i] += gradient * plane.matrix[e, i]
             for j in range(i + 1):
@@ -154,10 +162,25 @@ def _expand(emission: PackedEmission, t: int, plane: Linearised, belief: Belief,
 
 
 @inner
-def find_site(emission: PackedEmission, gp: PackedGP, moments: Moments, t: int, plane: Linearised, belief: Belief) -> float:
+def _blur(matrix: np.ndarray, root: np.ndarray, out: np.ndarray) -> None:
+    """The variance of each row of matrix · x, for x with this covariance factor."""
+    for e in range(len(out)):
+        variance = 0.0
+        for k in range(len(root)):
+            spread = 0.0
+            for i in range(len(root)):
+                spread += matrix[e, i] * root[i, k]
+            variance += spread * spread
+        out[e] = min(variance, LARGEST_BLUR)
+
+
+@inner
+def find_site(
+    emission: PackedEmission, gp: PackedGP, moments: Moments, t: int, plane: Linearised, belief: Belief
+) -> float:
     """Row t's site for the belief's prior, as `EmissionModel.site` finds it. Returns the site's value."""
     for e in range(len(plane.centre)):
-        plane.centre[e] = emission.offsets[t, e]
+        plane.centre[e], plane.blur[e] = emission.offsets[t, e], 0.0
         for i in range(len(belief.mean)):
             plane.matrix[e, i] = emission.matrix[e, i]
             plane.centre[e] += emission.matrix[e, i] * belief.mean[i]
@@ -170,4 +193,6 @@ def find_site(emission: PackedEmission, gp: PackedGP, moments: Moments, t: int, 
         if remaining > 0:
             condition(belief, 0.0)
             copy(belief.new_mean, belief.point)
+            if emission.family >= POISSON:
+                _blur(plane.matrix, belief.new_root, plane.blur)
     return value

@@ -97,14 +97,18 @@ class Vector:
         result, gap = self, WIDTH // 2
         while gap:
             order = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [lane ^ gap for lane in range(WIDTH)])
-            result = combine(result, Vector(self.builder, self.builder.shuffle_vector(result.value, result.value, order)))
+            result = combine(
+                result, Vector(self.builder, self.builder.shuffle_vector(result.value, result.value, order))
+            )
             gap //= 2
         return self.builder.extract_element(result.value, ir.IntType(32)(0))
 
 
 def _broadcast(builder: Any, scalar: Any) -> Vector:
     single = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, WIDTH), None), scalar, ir.IntType(32)(0))
-    return Vector(builder, builder.shuffle_vector(single, single, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)))
+    return Vector(
+        builder, builder.shuffle_vector(single, single, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+    )
 
 
 def _register(key: Any, emit: Callable[..., Any], arity: int, result: Any, needs_lanes: bool) -> None:

@@ -48,13 +48,29 @@ def obstacle(posterior: Posterior) -> str | None:
 def moments_for(gp: PackedGP, count: int) -> Moments:
     """Space for the results of `gp` at `count` (padded) particles."""
     results = (len(gp.offset), count)
-    return Moments(*carve(results, results, results, (gp.weights.shape[1], WIDTH), (len(gp.rates), WIDTH), (len(gp.forms), WIDTH)))
+    return Moments(
+        *carve(results, results, results, (gp.weights.shape[1], WIDTH), (len(gp.rates), WIDTH), (len(gp.forms), WIDTH))
+    )
 
 
 @cache
 def no_gp() -> PackedGP:
     vector, matrix = np.zeros(0), np.zeros((0, 0))
-    return PackedGP(False, (0.0, 0.0), vector, matrix, matrix, matrix, matrix, vector, np.zeros((0, 0, 0, 0)), vector, vector, matrix, matrix)
+    return PackedGP(
+        False,
+        (0.0, 0.0),
+        vector,
+        matrix,
+        matrix,
+        matrix,
+        matrix,
+        vector,
+        np.zeros((0, 0, 0, 0)),
+        vector,
+        vector,
+        matrix,
+        matrix,
+    )
 
 
 @cache
@@ -116,7 +132,9 @@ def pack_gp(
 
 
 def pack_dynamics(dynamics: Dynamics) -> PackedGP:
-    return pack_gp(dynamics.posterior, dynamics.roles, dense(dynamics.linear), dense(dynamics.offset), dense(dynamics.noise))
+    return pack_gp(
+        dynamics.posterior, dynamics.roles, dense(dynamics.linear), dense(dynamics.offset), dense(dynamics.noise)
+    )
 
 
 def pack_emission_gp(posterior: Posterior | None, predictive: bool) -> PackedGP:

@@ -10,7 +10,9 @@ from gpssm_torch.smoothers.fused.weights import accumulate, normalise, search
 
 
 @inner
-def _reselect(trace: Trace, t: int, own: int, target: np.ndarray, count: int, counter: np.ndarray, work: np.ndarray) -> int:
+def _reselect(
+    trace: Trace, t: int, own: int, target: np.ndarray, count: int, counter: np.ndarray, work: np.ndarray
+) -> int:
     """Among a path's own particle in row t and WIDTH − 1 random ones, choose whose parent leads to `target` (D,)."""
     candidates, score, values, stds = work[0], work[1], work[2], work[3]
     store(candidates, 0, uniform(counter) * float(count))

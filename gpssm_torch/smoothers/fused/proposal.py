@@ -26,7 +26,9 @@ def pool(mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, belief: Be
 
 
 @inlined
-def _condition_block(belief: Belief, mean: np.ndarray, std: np.ndarray, n: int, work: np.ndarray) -> tuple[Lanes, Lanes]:
+def _condition_block(
+    belief: Belief, mean: np.ndarray, std: np.ndarray, n: int, work: np.ndarray
+) -> tuple[Lanes, Lanes]:
     """`gaussian.condition` for one block, each particle with a diagonal root of its own.
 
     `work` (D + 1, D, WIDTH) receives the Cholesky factor, with reciprocals on its diagonal, and in its last row the
@@ -56,7 +58,9 @@ def _condition_block(belief: Belief, mean: np.ndarray, std: np.ndarray, n: int, 
 
 
 @inner
-def look_ahead(belief: Belief, value: float, mean: np.ndarray, std: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
+def look_ahead(
+    belief: Belief, value: float, mean: np.ndarray, std: np.ndarray, work: np.ndarray, out: np.ndarray
+) -> None:
     """The site's log evidence (N,) under each particle's transition."""
     for n in range(0, len(out), WIDTH):
         exponent, shrink = _condition_block(belief, mean, std, n, work)
