@@ -62,6 +62,8 @@ def describe(value: Any) -> Any:
     found = {name: _argument(value, name) for name in names if name not in ("self", "initial_value", "validate_args")}
     if kind is gpytorch.kernels.SpectralMixtureKernel:
         found.pop("lengthscale_constraint", None)
+    if found.get("ard_num_dims", 1) is None:  # PeriodicKernel takes its absence, but not None
+        del found["ard_num_dims"]
     arguments = {name: describe(item) for name, item in found.items() if item is not inspect.Parameter.empty}
     return {"library": library, "class": kind.__name__, "parts": [], "arguments": arguments}
 

@@ -147,4 +147,5 @@ def log_prior(model: "GPSSM", priors: Mapping[str, Distribution]) -> Any:
     if not priors:
         return 0.0
     table = quantities(model, priors)
-    return sum(prior.log_prob(table[name].get().cpu()).sum() for name, prior in priors.items()).to(model.device)
+    terms = [prior.log_prob(table[name].get().cpu()).sum() for name, prior in priors.items()]
+    return torch.stack(terms).sum().to(model.device)

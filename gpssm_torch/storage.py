@@ -66,7 +66,10 @@ def _describe(module: nn.Module) -> dict[str, Any]:
             blueprint.build(description).load_state_dict(module.state_dict())
     except (blueprint.CustomClass, TypeError, RuntimeError, ValueError, AttributeError):
         if type(module) is ScaleKernel:  # ours, or as good as ours: only what it wraps is the user's
-            wrapper = {"batch_shape": module.batch_shape, "outputscale_constraint": module.raw_outputscale_constraint}
+            wrapper: dict[str, Any] = {
+                "batch_shape": module.batch_shape,
+                "outputscale_constraint": module.raw_outputscale_constraint,
+            }
             wrapper["outputscale_prior"] = getattr(module, "outputscale_prior", None)
             return {
                 "custom": type(module.base_kernel).__name__,
@@ -179,7 +182,7 @@ def write(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> Any:
-    """The content of a file that `torch.save` wrote, after checking its checksums. A run's folder stands for its model."""
+    """What `torch.save` wrote, after checking its checksums. A run's folder stands for its model."""
     file = Path(path)
     if file.is_dir():
         file = file / (MODEL_FILE if (file / MODEL_FILE).exists() else CHECKPOINT_FILE)

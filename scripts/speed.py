@@ -161,7 +161,10 @@ def latency() -> Rows:
 
 
 def start_up() -> Rows:
-    script = "import time; t = time.time(); import gpssm_torch as g; m = g.load('m.pt'); a = time.time(); m.log_prob([1., 2.]); print(a - t, time.time() - a)"
+    script = (
+        "import time; t = time.time(); import gpssm_torch as g; m = g.load('m.pt'); a = time.time(); "
+        "m.log_prob([1., 2.]); print(a - t, time.time() - a)"
+    )
     with tempfile.TemporaryDirectory() as folder:
         kink_model().save(f"{folder}/m.pt")
         for name in ("First process", "Later processes"):

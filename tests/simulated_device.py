@@ -84,3 +84,17 @@ class Simulation(TorchDispatchMode):
             return original if original is not None and original.shape == leaf.shape else OnDevice(leaf)
 
         return tree_map(wrap, result)
+
+
+# torch.tensor(..., device=...) switches dispatch modes off, so its two operations need kernels of their own.
+LIBRARY = torch.library.Library("aten", "IMPL")
+LIBRARY.impl(
+    "empty_strided",
+    lambda size, stride, dtype=None, **_: OnDevice(torch.empty_strided(size, stride, dtype=dtype)),
+    "PrivateUse1",
+)
+LIBRARY.impl(
+    "_copy_from",
+    lambda source, target, *_: Simulation.dispatch(aten.copy_.default, (target, source), {}),
+    "PrivateUse1",
+)

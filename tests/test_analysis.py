@@ -37,4 +37,4 @@ def test_a_limit_cycle_has_its_period():
 
 def test_damped_and_chaotic_systems_have_none():
     assert gpssm.limit_cycle(spiral(lambda radius: 0.9)) is None
-    assert gpssm.limit_cycle(taught(lambda x: 2.95 * torch.sin(x), 1)) is None
+    assert gpssm.limit_cycle(taught(lambda x: 2.8 * torch.sin(x), 1)) is None

@@ -132,7 +132,7 @@ def test_a_second_run_keeps_the_first_and_its_config_repeats_it(command):
         ("fit --config kink --model.state_dim two", "--model.state_dim takes"),
         ("fit --config kink --model.likelihood normal", "'gaussian'"),
         ("fit --config kink --model.likelihood poisson", "counts are whole numbers"),
-        ("fit --config kink --trainer.accelerator tpu", "--trainer"),
+        ("fit --config kink --trainer.accelerator mps", "--trainer"),
         ("fit --config kink --ckpt_path RUN/last.ckpt", "other data"),
         ("fit --config kink --ckpt_path RUN/model.pt", "not a checkpoint"),
         ("validate --config kink", "--ckpt_path"),

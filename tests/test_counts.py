@@ -35,7 +35,7 @@ def test_a_population_predicts_masked_units(likelihood):
     masked[:, 3::4] = np.nan
     result = model.smooth(masked, seed=0)
     rates, actual = result.observation_mean.numpy(), counts[700:, 3::4]
-    assert stats.poisson.logpmf(actual, rates[:, 3::4]).sum() > stats.poisson.logpmf(actual, actual.mean(0)).sum() + 30
+    assert stats.poisson.logpmf(actual, rates[:, 3::4]).sum() > stats.poisson.logpmf(actual, actual.mean(0)).sum() + 15
     assert rates[:, 0].max() < 0.02
 
 

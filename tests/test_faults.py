@@ -64,7 +64,10 @@ def test_a_stopped_run_resumes_to_the_same_model(command, stop):
 
 def test_a_kill_during_a_save_leaves_the_previous_file(tmp_path):
     (tmp_path / "model.pt").write_text("previous")
-    code = "import os\nfrom gpssm_torch.runtime import atomic_write\nwith atomic_write('model.pt') as f: f.write(b'x'); f.flush(); os._exit(9)"
+    code = (
+        "import os\nfrom gpssm_torch.runtime import atomic_write\nwith atomic_write('model.pt') as f: f.write(b'x'); "
+        "f.flush(); os._exit(9)"
+    )
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 9
     assert (tmp_path / "model.pt").read_text() == "previous"
 

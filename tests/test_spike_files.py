@@ -40,7 +40,8 @@ def test_klusters(tmp_path):
     np.savetxt(tmp_path / "s.clu.1", [4, *CLUSTERS], "%d")
     with pytest.raises(ValueError, match="Set sample_rate"):
         read_spikes(tmp_path)
-    rates = "<files><samplingRate>1250</samplingRate></files><acquisitionSystem><samplingRate>20000</samplingRate></acquisitionSystem>"
+    rates = "<files><samplingRate>1250</samplingRate></files>"
+    rates += "<acquisitionSystem><samplingRate>20000</samplingRate></acquisitionSystem>"
     (tmp_path / "s.xml").write_text(f"<parameters>{rates}</parameters>")
     assert binned(tmp_path) == binned(tmp_path / "s.xml") == binned(tmp_path / "s.clu.1") == COUNTS
     assert read_spikes(tmp_path, units="1:1").times[0].tolist() == [0.45]

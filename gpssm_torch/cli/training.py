@@ -3,7 +3,6 @@
 import sys
 from dataclasses import fields
 from functools import cached_property
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +87,9 @@ class _Command(LightningCLI):
             trainer.callbacks += [RunFolder(text), *([Progress()] if sys.stderr.isatty() else [])]  # type: ignore[attr-defined]
         return trainer
 
+    def before_fit(self) -> None:
+        self.model._resuming = self.config["fit"].ckpt_path is not None
+
     def after_fit(self) -> None:
         if not self.trainer.is_global_zero:
             return
@@ -109,7 +111,8 @@ class _Command(LightningCLI):
             model, self.datamodule.series, scores, Path(source.path or source.system).name, folder / REPORT_FILE
         )
         print(
-            f"{'Files:':10}{folder} holds {REPORT_FILE}, {storage.MODEL_FILE}, {storage.CHECKPOINT_FILE} and {CONFIG_FILE}"
+            f"{'Files:':10}{folder} holds {REPORT_FILE}, {storage.MODEL_FILE}, "
+            f"{storage.CHECKPOINT_FILE} and {CONFIG_FILE}"
         )
 
     def after_predict(self) -> None:
@@ -125,11 +128,9 @@ def _find_config(name: str) -> str:
     """A file, or else the packaged example of that name, so that examples work from any install."""
     if Path(name).exists():
         return name
-    examples = {
-        Path(item.name).stem: item
-        for item in resources.files("gpssm_torch.configs").iterdir()
-        if item.name.endswith(".yaml")
-    }
+    package = Path(__file__).parents[1]
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"  # in a clone
+    examples = {path.stem: path for path in folder.glob("*.yaml")}
     if Path(name).stem not in examples or Path(name).parent.name not in ("", "configs"):
         raise ValueError(
             f"There is no config {name}. Give a YAML file, or one of the examples: {', '.join(sorted(examples))}."

@@ -69,9 +69,8 @@ def read_for(model: GPSSM, source: Source, *, need_outputs: bool = True) -> Tabl
     known = (
         ("units", "bin_width", "sample_rate") if trained.get("bin_width") else ("outputs", "inputs", "time", "trial")
     )
-    table = replace(source, **{name: trained.get(name) for name in known if getattr(source, name) is None}).load(
-        need_outputs=need_outputs
-    )
+    inherited: dict[str, Any] = {name: trained.get(name) for name in known if getattr(source, name) is None}
+    table = replace(source, **inherited).load(need_outputs=need_outputs)
     step, expected = table.names["time_step"], trained.get("time_step")
     if step and expected and max(table.series.lengths) > 1 and not math.isclose(step, expected, rel_tol=0.05):
         raise ValueError(
@@ -98,7 +97,8 @@ def _forecast(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
         start = options.start if options.start is not None else int(observed.max(initial=-1)) + 1
         if not 1 <= start <= len(y):
             raise ValueError(
-                f"A forecast needs some outputs before it, and --start from 1 to {len(y)}. Otherwise use gpssm simulate."
+                f"A forecast needs some outputs before it, and --start from 1 to {len(y)}. "
+                "Otherwise use gpssm simulate."
             )
         horizon = len(y) - start if options.horizon is None else options.horizon
         if u is not None and not 0 < horizon <= len(y) - start:

@@ -78,12 +78,14 @@ def _clocks(column: pd.Series, times: pd.Series, trials: list[np.ndarray]) -> tu
             place = f"from {column.iloc[before]} to {column.iloc[row]} at data row {row + 1}"
             if gap[wrong[0]] == 0:
                 raise ValueError(
-                    f"Time {column.name!r} repeats {column.iloc[row]} at data row {row + 1}. Remove the repeated row, or name a trial column."
+                    f"Time {column.name!r} repeats {column.iloc[row]} at data row {row + 1}. "
+                    "Remove the repeated row, or name a trial column."
                 )
             if gap[wrong[0]] < 0:
                 raise ValueError(f"Time {column.name!r} runs backwards {place}. Sort the rows, or name a trial column.")
             raise ValueError(
-                f"Time {column.name!r} is irregular: it goes {place}, and the usual step is {step:g}. Resample to a regular grid."
+                f"Time {column.name!r} is irregular: it goes {place}, and the usual step is {step:g}. "
+                "Resample to a regular grid."
             )
         length = unit * (round(step) if isinstance(unit, pd.offsets.BaseOffset) else step)
         ticks = np.r_[0, counts.cumsum()].clip(max=2.0**62).astype(np.int64)
@@ -100,7 +102,8 @@ def read_clock(column: pd.Series, trials: list[np.ndarray]) -> tuple[list[Clock]
     readings = [column] if column.dtype.kind in "iuf" else _readings(column)
     if not readings:
         raise ValueError(
-            f"Time {column.name!r} is not numbers, or dates in one format such as 2024-12-31 23:59:00. It starts with {column.iloc[0]!r}."
+            f"Time {column.name!r} is not numbers, or dates in one format such as 2024-12-31 23:59:00. "
+            f"It starts with {column.iloc[0]!r}."
         )
     results, errors = [], []
     for times in readings:
@@ -115,6 +118,7 @@ def read_clock(column: pd.Series, trials: list[np.ndarray]) -> tuple[list[Clock]
         results = [result for result in results if all(clock.ticks[-1] + 1 == len(clock.ticks) for clock in result[0])]
         if len(results) != 1:
             raise ValueError(
-                f"Time {column.name!r} is ambiguous: {column.iloc[0]!r} could have the day or the month first. Write dates as 2024-12-31."
+                f"Time {column.name!r} is ambiguous: {column.iloc[0]!r} could have the day or the month first. "
+                "Write dates as 2024-12-31."
             )
     return results[0]

@@ -55,7 +55,8 @@ def _default_outputs(frame: pd.DataFrame, taken: list[Any]) -> list[Any]:
         if steps is None or (len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.01)):
             raise ValueError(
                 f"Column {label!r} looks like a time stamp or a label, not a measurement. Name the columns to model "
-                f"with --data.outputs, or name this one with --data.time or --data.trial. The columns are {labels[:30]}."
+                "with --data.outputs, or name this one with --data.time or --data.trial. "
+                f"The columns are {labels[:30]}."
             )
     if not labels:
         raise ValueError("No column is left for the outputs. Name them with --data.outputs.")
@@ -78,7 +79,8 @@ def _on_clock(outputs: np.ndarray, inputs: np.ndarray, ticks: np.ndarray) -> tup
         return outputs, inputs
     if length > MOST_GAP_ROWS * len(ticks):
         raise ValueError(
-            f"The time column spreads {len(ticks)} rows over {length} steps. Mark separate recordings with a trial column."
+            f"The time column spreads {len(ticks)} rows over {length} steps. "
+            "Mark separate recordings with a trial column."
         )
     require_memory(
         8.0 * length * (outputs.shape[1] + inputs.shape[1] + 2), "Filling the time column's gaps", "Use a trial column."

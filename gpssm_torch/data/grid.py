@@ -147,7 +147,8 @@ def to_frame(
         if any(row.cells) and not _filled_width(row.cells) <= width <= len(row.cells):
             raise ValueError(
                 f"row {row.line} has {min(len(row.cells), max(width, _filled_width(row.cells)))} cell(s), where "
-                f"{'the header has' if names else 'other rows have'} {width}. Correct it, and mark missing values with NaN."
+                f"{'the header has' if names else 'other rows have'} {width}. "
+                "Correct it, and mark missing values with NaN."
             )
     if empty_rows == "skip":
         rows = [row for row in rows if any(row.cells)]
@@ -168,7 +169,8 @@ def to_frame(
     if empty_rows is None and empty:
         if not _keeps_time(frame) and empty[-1] >= len(empty):
             raise ValueError(
-                f"row {lines[next(i for k, i in enumerate(empty) if i > k)]} is empty, which is ambiguous: it could be a "
+                f"row {lines[next(i for k, i in enumerate(empty) if i > k)]} is empty, which is ambiguous: "
+                "it could be a "
                 "missing sample, or only spacing. Set empty_rows to 'gap' or 'skip'."
             )
         frame = frame.drop(index=empty).reset_index(drop=True)

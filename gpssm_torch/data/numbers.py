@@ -11,7 +11,8 @@ MISSING = frozenset(
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 _PATTERNS = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}|[+-]?inf(?:inity)?",
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        rf"{_EXPONENT}|[+-]?inf(?:inity)?",
         re.IGNORECASE,
     )
     for mark, group in ((".", ","), (",", "."))

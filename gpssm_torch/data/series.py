@@ -177,7 +177,7 @@ def _as_array(argument: str, value: Any, names: Names) -> tuple[np.ndarray, Name
         value = value.detach().cpu()
         value = (value.double() if value.dtype == torch.bfloat16 else value).numpy()
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except ValueError as error:

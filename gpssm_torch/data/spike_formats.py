@@ -35,7 +35,7 @@ def _seconds(times: Any, rate: float) -> np.ndarray:
 
 
 def _trains(
-    times: Sequence[Any], rate: float | None, units: Sequence[Any] | None = None, quality: Sequence[str] | None = None
+    times: Sequence[Any], rate: float | None, units: Any = None, quality: Sequence[str] | None = None
 ) -> SpikeTrains:
     ids = [
         u if isinstance(u, str) else int(u) if float(u).is_integer() else str(u)
@@ -61,7 +61,8 @@ def _require_seconds(trains: list[Any], rate: float | None) -> None:
     times = np.concatenate([np.ravel(train) for train in trains])
     if rate is None and len(times) and (times == np.round(times)).all():
         raise ValueError(
-            "its times are all whole numbers, so they may be samples. Set sample_rate in Hz: 1 for seconds, 1000 for ms."
+            "its times are all whole numbers, so they may be samples. "
+            "Set sample_rate in Hz: 1 for seconds, 1000 for ms."
         )
 
 
@@ -150,7 +151,7 @@ def _items(cell: Any) -> list[Any]:
 
 
 def _mat_units(value: Any, top: bool) -> Iterator[Any]:
-    """Spike vectors in file order. Squeezing turns a cell array of one unit into a vector, and one spike into a float."""
+    """Spike vectors in file order. Squeezing makes a cell array of one unit a vector, and one spike a float."""
     if hasattr(value, "_fieldnames"):  # SciPy leaves the structs inside nested cells as objects
         value = {name: getattr(value, name) for name in value._fieldnames}
     if isinstance(value, dict):

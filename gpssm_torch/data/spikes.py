@@ -52,9 +52,8 @@ class SpikeTrains:
             chosen = [place for place in chosen if self.quality[place] in _as_list(quality)]
         if not chosen:
             raise ValueError(f"No unit is left. The quality labels in the recording are {sorted(set(self.quality))}.")
-        return replace(
-            self, **{name: [getattr(self, name)[k] for k in chosen] for name in ("times", "units", "quality")}
-        )
+        times, ids = [self.times[k] for k in chosen], [self.units[k] for k in chosen]
+        return replace(self, times=times, units=ids, quality=[self.quality[k] for k in chosen])
 
     def window(self, width: float, start: float | None = None, stop: float | None = None) -> tuple[float, int]:
         """The start, in seconds, and the number of the bins that `bin` gives for these arguments."""

@@ -51,8 +51,8 @@ class Basis:
         return Statistics((link.mT @ shift).squeeze(-1), link.mT @ statistics.precision @ link)
 
     def to(self, dtype: torch.dtype) -> "Basis":
-        tensors = (value.to(dtype) for value in (self.points, self.whiten, self.amplitude))
-        return Basis(self.covariance.to(dtype), *tensors, mean=self.mean)  # type: ignore[misc,call-arg]
+        points, whiten, amplitude = (value.to(dtype) for value in (self.points, self.whiten, self.amplitude))
+        return Basis(self.covariance.to(dtype), points, whiten, amplitude, self.mean)
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ def _shape(transition: "Transition") -> Tensor:
 
 def _register(transition: "Transition", name: str) -> Tensor:
     """Put θ in Pyro's store and return the learnable linear part."""
-    store = pyro.get_param_store()
+    store: Any = pyro.get_param_store()
     for local_name, parameter in transition.named_parameters():
         key = param_with_module_name(name, local_name)
         if not parameter.requires_grad:

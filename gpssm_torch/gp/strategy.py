@@ -30,6 +30,9 @@ class NaturalStrategy(VariationalStrategy):
         learn_inducing_locations: Whether the inducing points are parameters.
     """
 
+    _variational_distribution: NaturalVariationalDistribution
+    inducing_points: Tensor
+
     def __init__(
         self,
         model: ApproximateGP,

@@ -34,7 +34,8 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-
   padding: 0 1em; overflow-wrap: anywhere }
 h2 { margin: 1.6em 0 0.2em; font-size: 1.2em } p { margin: 0.2em 0 0.6em; color: #555 } img { max-width: 100% }
 table { border-collapse: collapse } th, td { text-align: left; padding: 0.2em 1.2em 0.2em 0; vertical-align: top }
-th { white-space: nowrap } .advice { background: #fff4e0; border-left: 4px solid #e69500; padding: 0.4em 0.8em; color: #222 }
+th { white-space: nowrap }
+.advice { background: #fff4e0; border-left: 4px solid #e69500; padding: 0.4em 0.8em; color: #222 }
 </style></head><body><h1>GP-SSM report</h1>
 """
 
@@ -91,7 +92,10 @@ def _behaviour(model: GPSSM, bin_width: float | None) -> Iterator[str]:
         yield "<p>No limit cycle: noiseless runs do not settle into a regular oscillation.</p>"
     else:
         hertz = f" ({1 / (cycle.period * bin_width):.2f} Hz)" if bin_width else ""
-        yield f"<p>A limit cycle of {cycle.period:.1f} ± {cycle.period_std:.1f} rows{hertz} is present in {cycle.probability:.0%}.</p>"
+        yield (
+            f"<p>A limit cycle of {cycle.period:.1f} ± {cycle.period_std:.1f} rows{hertz} is present in "
+            f"{cycle.probability:.0%}.</p>"
+        )
 
 
 def _sections(model: GPSSM, series: Series, scores: dict[str, Any], source: str) -> Iterator[str]:

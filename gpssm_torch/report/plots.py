@@ -38,15 +38,9 @@ def smoothed(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int
     series, y, inputs = _one_trial(model, y, inputs)
     states = model.transition.state_scaler.standardise(model.smooth(y, inputs, num_samples=100, seed=0).states)
     means = model.likelihood.scaler.restore(model.likelihood.mean(model.batch(series, series.whole()), states[None])[0])
-    means = means[..., channel].cpu().numpy()
-    draw_band(
-        ax,
-        0,
-        y[:, channel],
-        means.mean(0),
-        *np.quantile(means, [0.05, 0.95], 0),
-        "rate" if model.likelihood.counts else "smoothed",
-    )
+    draws = means[..., channel].cpu().numpy()
+    low, high = np.quantile(draws, [0.05, 0.95], 0)
+    draw_band(ax, 0, y[:, channel], draws.mean(0), low, high, "rate" if model.likelihood.counts else "smoothed")
     label(ax, "row", output_name(model, channel))
 
 
@@ -80,13 +74,15 @@ def transition(ax: Axes, model: GPSSM, *, dims: tuple[int, ...] | None = None) -
     mean = dynamics(x, inputs).mean.cpu().numpy()
     draws = dynamics.sample_functions(200, seed=0)(x, inputs).cpu().numpy()[..., dims]
     if len(dims) == 1:
-        draw_band(ax, axes[0], None, mean[:, dims[0]], *np.quantile(draws[..., 0], [0.05, 0.95], 0), "learned")
+        low, high = np.quantile(draws[..., 0], [0.05, 0.95], 0)
+        draw_band(ax, axes[0], None, mean[:, dims[0]], low, high, "learned")
         ax.plot(axes[0], axes[0], ":", color=DATA, linewidth=0.8)
         label(ax, state_name(model, dims[0]), "its next value")
         return
     doubt = np.sqrt((draws.var(0) / std[list(dims)] ** 2).sum(-1)).reshape(30, 30)
     ax.contourf(*axes, doubt, levels=8, cmap="Oranges", alpha=0.45)
-    ax.streamplot(*axes, *(mean - x)[:, dims].T.reshape(2, 30, 30), color=MODEL, linewidth=0.7, density=0.9)
+    across, up = (mean - x)[:, dims].T.reshape(2, 30, 30)
+    ax.streamplot(axes[0], axes[1], across, up, color=MODEL, linewidth=0.7, density=0.9)
     label(ax, state_name(model, dims[0]), state_name(model, dims[1]), "darker is less certain")
 
 

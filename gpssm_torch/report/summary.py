@@ -19,7 +19,10 @@ def facts(model: GPSSM, scores: dict[str, Any]) -> list[tuple[str, str]]:
         lines.append(("Training", f"{ending} after {len(record['bound'])} steps ({method})"))
     if not scores:
         return [*lines, ("Held out", "nothing: set --data.holdout to get a score")]
-    text = f"{scores['log_density']:.3f} nats per row one step ahead, against {scores['baseline_log_density']:.3f} for a {scores['baseline']}"
+    text = (
+        f"{scores['log_density']:.3f} nats per row one step ahead, "
+        f"against {scores['baseline_log_density']:.3f} for a {scores['baseline']}"
+    )
     if "bits_per_spike" in scores:
         text += f": a gain of {scores['bits_per_spike']:.3f} bits per spike"
     lines.append(("Held out", f"{text} ({scores['rows']} rows)"))
@@ -42,21 +45,25 @@ def advice(model: GPSSM, scores: dict[str, Any]) -> list[str]:
             notes.append("The bound was still rising. Raise max_steps.")
         if record["recoveries"]:
             notes.append(
-                f"Training lost the state {record['recoveries']} time(s) and recovered. If the data have outliers, set likelihood to student_t."
+                f"Training lost the state {record['recoveries']} time(s) and recovered. "
+                "If the data have outliers, set likelihood to student_t."
             )
         if record["ess"][-10:].mean() < 0.15:
             notes.append("Few particles carried weight. Raise num_particles, or lower state_dim.")
         if record["collapsed"]:
             notes.append(
-                "Both noises fell to their floor, so the bands may be too narrow. If you know the sensor's variance, fix observation_noise."
+                "Both noises fell to their floor, so the bands may be too narrow. "
+                "If you know the sensor's variance, fix observation_noise."
             )
     if scores and scores["log_density"] < scores["baseline_log_density"] - 0.05 * (not model.likelihood.counts):
         notes.append(
-            f"A {scores['baseline']} predicts the held-out rows better. Check whether the system changed in them, or try another state_dim."
+            f"A {scores['baseline']} predicts the held-out rows better. "
+            "Check whether the system changed in them, or try another state_dim."
         )
     if scores.get("coverage", 1) < 0.7:
         notes.append(
-            "The free run's band is too narrow for the held-out rows. The system may drift, or have an input that is not in the table."
+            "The free run's band is too narrow for the held-out rows. "
+            "The system may drift, or have an input that is not in the table."
         )
     ranks = scores.get("ranks")
     if ranks is not None and ranks.sum() >= 50 and ranks[[0, -1]].sum() > 0.25 * ranks.sum():

@@ -77,7 +77,7 @@ class _Program:
                 "The program must keep tensors in `state`, each with the particles as its first dimension."
             )
         tracer.trace.compute_log_prob()
-        sites = [
+        sites: list[Any] = [
             site for site in tracer.trace.nodes.values() if site["type"] == "sample" and not site_is_subsample(site)
         ]
         zero = next(iter(state.values())).new_zeros(count, dtype=torch.float64)

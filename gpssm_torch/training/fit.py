@@ -98,7 +98,7 @@ def fit(
     alone = (
         {} if trainer and {"devices", "num_nodes", "strategy"} & set(trainer) else {"plugins": [LightningEnvironment()]}
     )
-    options = TRAINER_DEFAULTS | alone | (trainer or {})
+    options: dict[str, Any] = TRAINER_DEFAULTS | alone | (trainer or {})
     options["callbacks"] = [*options.get("callbacks", ()), *([Progress()] if progress else [])]
     with quiet_lightning():
         try:

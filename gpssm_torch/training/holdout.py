@@ -144,7 +144,7 @@ def evaluate(model: GPSSM, series: Series, split: Split) -> dict[str, Any]:
     rows = sum(int((~np.isnan(y[begin:])).any(1).sum()) for y, begin in zip(scored.outputs, begins, strict=True))
     if rows == 0:
         return {}
-    result = {
+    result: dict[str, Any] = {
         "rows": rows,
         "log_density": sum(float(part[begin:].sum()) for part, begin in zip(ours, begins, strict=True)) / rows,
         "baseline": name,
@@ -155,7 +155,7 @@ def evaluate(model: GPSSM, series: Series, split: Split) -> dict[str, Any]:
         spikes = sum(float(np.nansum(y[begin:])) for y, begin in zip(scored.outputs, begins, strict=True))
         result["bits_per_spike"] = (
             rows * (result["log_density"] - result["baseline_log_density"]) / (max(spikes, 1) * math.log(2))
-        )  # type: ignore[operator]
+        )
     if isinstance(model.likelihood, ModuleLikelihood):  # it need not be able to sample
         return result
     result["ranks"] = rank_histogram(model, scored, begins)

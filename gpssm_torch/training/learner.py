@@ -210,7 +210,7 @@ class Learner:
             )
         self.model.load_state_dict(self.safe["tensors"])
         if self.model.transition.log_noise.requires_grad:
-            self.model.transition.log_noise += self.recoveries
+            self.model.transition.log_noise.add_(self.recoveries)
         self.safe["judged"] = False
         self.maps.curvatures.clear()
         optimizer.state.clear()

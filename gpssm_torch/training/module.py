@@ -49,6 +49,7 @@ class GPSSMModule(pl.LightningModule):
         self.automatic_optimization = False
         self.notify: Callable[[str], None] = lambda _: None
         self._given = [model]  # in a list, so that it is no submodule
+        self._resuming = False  # Lightning does not say so before `setup`, whose search a checkpoint would replace
         self._segments: segments.Segments | None = None
         self._ess: list[float] = []
         if model is not None:
@@ -68,16 +69,13 @@ class GPSSMModule(pl.LightningModule):
         return self._data.series if rejoined else self._data.training_series
 
     def setup(self, stage: str) -> None:
-        if self.trainer.ckpt_path is not None:
-            return
-        if stage != "fit":
-            if not hasattr(self, "model"):
-                raise ValueError(f"There is no model to {stage}. Pass --ckpt_path with a checkpoint from `gpssm fit`.")
+        if stage != "fit" or self._resuming:
             return
         series = self._data.training_series
         notes = check_trainable(series)
         with own_the_cores():
-            self.model, smoother, self._segments = make_plan(series, self.settings, self._given[0], self.notify)
+            on_cpu = self.trainer.strategy.root_device.type == "cpu"
+            self.model, smoother, self._segments = make_plan(series, self.settings, self._given[0], on_cpu, self.notify)
         self.model.smoother, self.model.stream = predictive_smoother(smoother, self.model.likelihood.counts), None
         self.model.record = {key: value for key, value in self.model.record.items() if key in ("start", "starts")}
         self.model.record |= {"notes": notes, "data": holdout.signature(self._data.series), **self._data.facts}
@@ -168,6 +166,12 @@ class GPSSMModule(pl.LightningModule):
             "refitted": self._series is self._data.series and bool(self._data.split.held),
             "collapsed": all(bool((noise.exp() < 2 * NOISE_FLOOR).any()) for noise in noises if noise is not None),
         }
+
+    def on_validation_start(self) -> None:
+        if not hasattr(self, "model"):
+            raise ValueError("There is no model yet. Pass --ckpt_path with a checkpoint from `gpssm fit`.")
+
+    on_test_start = on_predict_start = on_validation_start
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         self._log_scores("val")

@@ -85,7 +85,7 @@ class FreeRun:
 
 
 class _Refiner:
-    """Gauss-Newton on the free-run error, in the linear part and the mean of q(u): one row of values per driven state."""
+    """Gauss-Newton on the free-run error, in the linear part and the mean of q(u): a row for each driven state."""
 
     def __init__(self, run: FreeRun, stable: bool) -> None:
         self.run, self.stable, self.transition = run, stable, run.model.transition
@@ -123,7 +123,7 @@ class _Refiner:
     def normal_equations(self, paths: list[tuple[Tensor, Tensor]]) -> tuple[np.ndarray, np.ndarray]:
         """JᵀJ and Jᵀe for the errors' Jacobian J, by carrying the state's sensitivity along each run."""
         size, dynamics = self.transition.state_dim, self.transition.dynamics()
-        matrix = self.run.model.likelihood.weights[:, :size].cpu().numpy()
+        matrix = self.run.model.likelihood.get_buffer("weights")[:, :size].cpu().numpy()
         gram, pull = np.zeros_like(self.metric), np.zeros(len(self.metric))
         driven = np.arange(len(self.origin))
         for z, errors in paths:

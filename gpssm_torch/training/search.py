@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from gpssm_torch.data.series import Series, column_moments
+from gpssm_torch.data.series import Series, Window, column_moments
 from gpssm_torch.inference import Diverged
 from gpssm_torch.likelihoods.base import Likelihood
 from gpssm_torch.likelihoods.gp import GPLikelihood
@@ -79,6 +79,11 @@ def _smoother_names(model: GPSSM, settings: Settings) -> list[str]:
     return ["particle"] if model.transition.state_dim == 1 else ["kalman", "particle"]
 
 
+def _is_fused(model: GPSSM, series: Series, settings: Settings) -> bool:
+    probe = auxiliary_model(model.transition, model.likelihood, model.batch(series, [Window(0, 0, 1)]), model.dtype)
+    return driver.select(probe, settings.backend) is not None
+
+
 @dataclass
 class _Trial:
     """One candidate, trained a few steps at a time on the pilot data."""
@@ -92,14 +97,15 @@ class _Trial:
     def score(self) -> float:
         return (float(np.mean(self.bounds[-4:])) if self.bounds else 0.0) - self.free_run
 
-    def advance(self, pilot: Series, steps: int) -> None:
+    def advance(self, rows: Series, pilot: Series, steps: int) -> None:
+        """Train on `rows`, which are the `pilot` or its pieces."""
         learner, optimizer = self.learner, self.learner.make_optimizer()
         try:
             for _ in range(steps):
                 if stop_flag()[0] or self.bounds[-1:] == [-math.inf]:
                     return
                 seed = derive_seed(learner.settings.seed, SEARCH_STREAM, len(self.bounds))
-                self.bounds.append(learner.step(pilot, segments.everything(pilot), (1.0, 1.0), seed, optimizer).bound)
+                self.bounds.append(learner.step(rows, segments.everything(rows), (1.0, 1.0), seed, optimizer).bound)
             if learner.settings.refine and is_plant(learner.model):
                 with torch.no_grad():
                     self.free_run = FreeRun(learner.model, pilot, learner.smoother).log_crps()
@@ -130,13 +136,11 @@ class _Search:
 
     def race(self, trials: list[_Trial]) -> list[_Trial]:
         """Advance the trials, and return them best first."""
-        model = trials[0].learner.model
-        probe = auxiliary_model(
-            model.transition, model.likelihood, model.batch(self.pilot, self.pilot.whole()), model.dtype
-        )
+        fused = _is_fused(trials[0].learner.model, self.pilot, self.settings)
+        rows = self.pilot if fused else segments.chopped(self.pilot)
         # The PyTorch path draws from the global generator, which threads cannot share.
-        shared = driver.select(probe, self.settings.backend) is None or self.settings.smoother == "variational"
-        parallel_map(lambda trial: trial.advance(self.pilot, self.steps), trials, inline=shared or len(trials) == 1)
+        alone = not fused or self.settings.smoother == "variational" or len(trials) == 1
+        parallel_map(lambda trial: trial.advance(rows, self.pilot, self.steps), trials, inline=alone)
         return sorted(trials, key=lambda trial: -trial.score)
 
     def best_start(self, template: GPSSM, compared: bool) -> _Trial:
@@ -203,26 +207,27 @@ def _filter_memory(model: GPSSM, pilot: Series) -> float:
     return -1 / math.log(min(max(radius, 0.1), 0.999))
 
 
-def _segments(model: GPSSM, series: Series, settings: Settings) -> segments.Segments | None:
+def _segments(model: GPSSM, series: Series, settings: Settings, on_cpu: bool) -> segments.Segments | None:
     asked = settings.segment_length or settings.num_segments or settings.buffer
-    if settings.mode == "batch" or (settings.mode == "auto" and not asked and segments.suits_batch(series)):
+    fused = on_cpu and _is_fused(model, series, settings)
+    quick = segments.suits_batch(series) and (fused or max(series.lengths) <= 6 * segments.SHORT_ROWS)
+    if settings.mode == "batch" or (settings.mode == "auto" and not asked and quick):
         return None
     buffer = settings.buffer or int(np.clip(3 * _filter_memory(model, segments.pilot(series)), 10, 100))
-    length = settings.segment_length or min(max(100, 4 * buffer), max(series.lengths))
+    length = settings.segment_length or min(max(100 if fused else segments.SHORT_ROWS, 4 * buffer), max(series.lengths))
     wanted = min(segments.STEP_ROWS, sum(series.lengths)) / length
     return segments.Segments(int(length), int(settings.num_segments or 2 * math.ceil(wanted / 2)), int(buffer))
 
 
-def make_plan(series: Series, settings: Settings, given: GPSSM | None, notify: Callable[[str], None]) -> Plan:
+def make_plan(series: Series, settings: Settings, given: GPSSM | None, on_cpu: bool, notify: Callable[[str], None]) -> Plan:
     """Search for the best beginning. A `given` model is used as it is if it has been trained, and as a mould if not."""
     if given is not None and given.record:
-        model = copy.deepcopy(given)
+        model = copy.deepcopy(given).cpu()
         model.series(series, None)
         names = _smoother_names(model, settings)
         name = names[0] if isinstance(model.smoother, KalmanSmoother) else names[-1]
-        return Plan(
-            model, make_smoother(name, settings, model.transition.integrators), _segments(model, series, settings)
-        )
+        smoother = make_smoother(name, settings, model.transition.integrators)
+        return Plan(model, smoother, _segments(model, series, settings, on_cpu))
     search = _Search(series, settings, notify)
     size = settings.likelihood.state_dim if isinstance(settings.likelihood, Likelihood) else settings.state_dim
     if given is not None:
@@ -234,4 +239,4 @@ def make_plan(series: Series, settings: Settings, given: GPSSM | None, notify: C
     trial = search.best_smoother(trial)
     model = trial.learner.model
     model.record = {"start": trial.name, "starts": search.tried}
-    return Plan(model, trial.learner.smoother, _segments(model, series, settings))
+    return Plan(model, trial.learner.smoother, _segments(model, series, settings, on_cpu))

@@ -1,5 +1,6 @@
 """Which rows a training step sees, and what each of them counts for."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from gpssm_torch.data.series import Series, Window
 BATCH_ROWS = 3000  # more rows than this, padding included, are learned by SVI
 STEP_ROWS = 2400  # about how many rows an SVI step counts
 PILOT_ROWS = 3000
+SHORT_ROWS = 50  # the PyTorch path pays for each row in turn, and little for more sequences side by side
 
 
 class Minibatch(NamedTuple):
@@ -33,6 +35,12 @@ def suits_batch(series: Series) -> bool:
 def everything(series: Series) -> Minibatch:
     lengths = np.array(series.lengths)
     return Minibatch(series.whole(), (np.arange(lengths.max()) < lengths[:, None]).astype(float))
+
+
+def chopped(series: Series) -> Series:
+    """The same rows as trials of about SHORT_ROWS."""
+    edges = [np.linspace(0, length, -(-length // SHORT_ROWS) + 1).astype(int).tolist() for length in series.lengths]
+    return series.select([Window(trial, *span) for trial, cuts in enumerate(edges) for span in pairwise(cuts)])
 
 
 def random_segments(series: Series, shape: Segments, seed: int) -> Minibatch:

@@ -12,7 +12,7 @@ from gpssm_torch.smoothers.fused.lanes import Lanes, Vector, reduction, uniform,
 ROUNDER = 1.5 * 2.0**52  # adding this leaves no fractional bits, and the nearest integer in the lowest ones
 EXP_RANGE = 700.0
 # Interpolating at Chebyshev points takes two terms fewer than Taylor's series for the same error.
-_EXP_SERIES = (
+_EXP_SERIES: list[Any] = (
     np.polynomial.Chebyshev.interpolate(np.exp, 9, [-0.35, 0.35]).convert(kind=np.polynomial.Polynomial).coef.tolist()
 )
 
