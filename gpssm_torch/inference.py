@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,11 +12,14 @@ from gpssm_torch.data.batch import Batch
 from gpssm_torch.data.series import Series, Window
 from gpssm_torch.gp.dynamics import Dynamics, join
 from gpssm_torch.gp.functions import WAVES, Functions, next_states
+from gpssm_torch.likelihoods.linear import LinearLikelihood
 from gpssm_torch.results import Forecast, Simulation, StateEstimate
 from gpssm_torch.runtime import derive_seed, require_memory, seeded
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.smoothers.fused import driver
 from gpssm_torch.smoothers.fused.packing import obstacle
+from gpssm_torch.smoothers.gaussian import require_gaussian, sigma_rule
+from gpssm_torch.smoothers.kalman import gaussian_pass
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.smoothers.protocol import Cloud, Smoother, Sweep
 
@@ -111,6 +115,27 @@ def log_probs(model: "GPSSM", series: Series, smoother: Smoother, seed: int) -> 
     return results
 
 
+def _with_masked_units(model: "GPSSM", series: Series, window: Window, mean: Tensor, causal: bool) -> Tensor:
+    """`mean` (T, E), with the rates of units that are missing beside others taken from the Gaussian smoother.
+
+    Such a rate is the mean of a wide log-normal, which a few sampled paths estimate badly.
+    """
+    likelihood, (trial, start, stop) = model.likelihood, window
+    missing = np.isnan(series.outputs[trial][start:stop])
+    masked = missing & ~missing.all(1, keepdims=True)
+    if not (isinstance(likelihood, LinearLikelihood) and likelihood.counts and masked.any()):
+        return mean
+    first, last = max(0, start - LOOKAHEAD), min(stop + LOOKAHEAD, series.lengths[trial])
+    batch = model.batch(series, [Window(trial, first, last)])
+    predictive = require_gaussian(auxiliary_model(model.transition, likelihood, batch, model.dtype), "Kalman")
+    result = gaussian_pass(predictive, _backend(model))
+    means, roots = result[:2] if causal else result.smoothed()
+    nodes, weights = sigma_rule(means.shape[-1], mean)
+    points = (means.unsqueeze(2) + nodes @ roots.double().mT).transpose(1, 2)
+    rates = likelihood.expected_rates(batch, points, weights)[0, start - first : stop - first]
+    return torch.where(torch.from_numpy(masked).to(mean.device) & rates.isfinite(), rates, mean)
+
+
 def estimates(
     model: "GPSSM", series: Series, smoother: Smoother, samples: int, seed: int, causal: bool
 ) -> list[StateEstimate]:
@@ -129,6 +154,7 @@ def estimates(
     for window, states, _, ess, _ in pieces(model, series, smoother, samples, seed, causal):
         result, kept = results[window.trial], slice(window.start, window.stop)
         mean = model.likelihood.mean(model.batch(series, [window]), states.double().unsqueeze(0))[0].mean(0)
+        mean = _with_masked_units(model, series, window, mean, causal)
         result.states[:, kept] = model.transition.state_scaler.restore(states)
         result.observation_mean[kept], result.ess[kept] = model.likelihood.scaler.restore(mean), ess
     return results
@@ -151,8 +177,12 @@ def require_path_memory(model: "GPSSM", samples: int, steps: int, argument: str)
     )
 
 
+def _backend(model: "GPSSM") -> str:
+    return getattr(model.smoother, "backend", "auto")
+
+
 def _is_fused(model: "GPSSM", dynamics: Dynamics) -> bool:
-    return driver.permitted(obstacle(dynamics.posterior), getattr(model.smoother, "backend", "auto"))
+    return driver.permitted(obstacle(dynamics.posterior), _backend(model))
 
 
 def run_paths(

@@ -5,6 +5,7 @@ from helpers import fit
 from scipy import stats
 
 import gpssm_torch as gpssm
+from gpssm_torch.training import gauge
 from gpssm_torch.data.series import as_series
 
 
@@ -113,3 +114,26 @@ def test_history_features_see_only_the_past():
     assert features.any(1).nonzero()[:, 0].tolist() == list(range(51, 91))
     window = series.whole()[0]._replace(start=60)
     torch.testing.assert_close(model.likelihood.history.features(model.batch(series, [window]))[0, :, 0], features[60:])
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", "gp_poisson"])
+def test_normalising_the_states_changes_no_prediction(likelihood):
+    counts = gpssm.systems.population(80, units=6, state_dim=2).outputs
+    inputs = np.sin(np.arange(80.0))
+    model = fit(counts, inputs, state_dim=2, likelihood=likelihood, history=2, max_steps=2, num_inducing=6)
+    np.testing.assert_allclose(model.transition.initial_covariance.diag(), 1)
+    model.smoother = gpssm.KalmanSmoother()
+    model.transition.initial_covariance *= torch.tensor([[4.0, 1.0], [1.0, 0.25]])
+    before = model.log_prob(counts, inputs)
+    gauge.normalise(model, {})
+    np.testing.assert_allclose(model.transition.initial_covariance.diag(), 1)
+    torch.testing.assert_close(model.log_prob(counts, inputs), before)
+
+
+def test_a_masked_units_rate_is_the_mean_of_its_capped_log_normal():
+    likelihood = gpssm.LinearLikelihood(1, 2, family="poisson")
+    likelihood.weights[:], likelihood.ceiling[:] = torch.tensor([[0.0, 0.0], [2.0, -1.0]]), 5.0
+    model = gpssm.GPSSM(gpssm.Transition(1), likelihood)
+    draws = np.exp(2 * stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000) - 1)
+    rate = model.smooth([[1, np.nan]], num_samples=1).observation_mean[0, 1]
+    assert rate.item() == pytest.approx(draws.clip(max=5).mean(), rel=1e-3)

@@ -140,5 +140,22 @@ class SparseGP(ApproximateGP):
             if parameter.requires_grad and name.endswith(("raw_lengthscale", "raw_outputscale")):
                 parameter.clamp_(-25.0, 25.0)
 
+    def is_rescalable(self) -> bool:
+        """Whether each input has a free lengthscale, and each output a free scale, as with the default kernel."""
+        kernel, base = self.covar_module, self.covar_module.base_kernel
+        if type(base) is not MaternKernel or type(self.mean_module) is not ZeroMean or any(self.named_priors()):
+            return False
+        shapes = (1, self.variational_strategy.inducing_points.shape[1]), (self.output_dim,)
+        constraints = base.raw_lengthscale_constraint, kernel.raw_outputscale_constraint
+        logarithmic = all(constraint._transform is torch.exp for constraint in constraints)
+        return logarithmic and (base.raw_lengthscale.shape, kernel.raw_outputscale.shape) == shapes
+
+    @torch.no_grad()
+    def rescale(self, inputs: Tensor, outputs: Tensor | float) -> None:
+        """Become the same function of inputs (P,) and to outputs (G,) that have been divided by these factors."""
+        self.variational_strategy.inducing_points.div_(inputs)
+        self.covar_module.base_kernel.raw_lengthscale.sub_(inputs.log())
+        self.covar_module.raw_outputscale.sub_(2 * (inputs.new_ones(()) * outputs).log())
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_basis": None, "_posterior": None}

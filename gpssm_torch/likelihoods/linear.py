@@ -5,6 +5,7 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
+from torch.special import log_ndtr
 
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.data.series import Series, column_moments
@@ -140,6 +141,16 @@ class LinearLikelihood(Likelihood):
         # Nothing reins in an unobserved unit's log rate, and the far tail of its exponential would rule the average.
         rate = self.family().mean(eta if variance is None else eta + variance / 2)
         return torch.where(batch.outputs.isnan().unsqueeze(1), torch.minimum(rate, self.ceiling), rate)
+
+    def expected_rates(self, batch: Batch, points: Tensor, weights: Tensor) -> Tensor:
+        """Rates (B, T, E), capped as in `mean`, of Gaussian states as sigma `points` (B, K, T, D) with `weights`."""
+        eta, variance = self.predictor(batch, points)
+        weights, limit = weights[:, None, None], self.ceiling.log()
+        mean = (eta * weights).sum(1)
+        spread = (eta - mean.unsqueeze(1)).square() + (0 if variance is None else variance)
+        std = (spread * weights).sum(1).sqrt().clamp_min(1e-6)
+        room = (limit - mean) / std
+        return (mean + std**2 / 2 + log_ndtr(room - std)).exp() + (limit + log_ndtr(-room)).exp()
 
     def draw(self, batch: Batch, states: Tensor) -> Tensor:
         eta, variance = self.predictor(batch, states)

@@ -31,6 +31,20 @@ class GaussianPass(NamedTuple):
     noise_roots: Tensor  # (B, T - 1, D, D)
     log_evidence: Tensor  # (B, T)
 
+    def smoothed(self) -> tuple[Tensor, Tensor]:
+        """Means (B, T, D) and covariance factors (B, T, D, D) given all rows, in log T rounds of joining links."""
+        means = torch.cat([self.offsets, self.means[:, -1:]], 1)
+        gains = torch.cat([self.gains, torch.zeros_like(self.roots[:, -1:])], 1)
+        roots = torch.cat([self.noise_roots, self.roots[:, -1:]], 1)
+        covariances, span = roots @ roots.mT, 1
+        while span < means.shape[1]:
+            near = gains[:, :-span]
+            means[:, :-span] += apply(near, means[:, span:])
+            covariances[:, :-span] += near @ covariances[:, span:] @ near.mT
+            gains[:, :-span] = near @ gains[:, span:]
+            span *= 2
+        return means, safe_root(covariances)
+
     def cloud(self) -> Cloud:
         """The last row's filter as sigma points."""
         nodes, weights = sigma_rule(self.means.shape[-1], self.means)
@@ -66,6 +80,12 @@ def gaussian_filter(model: GaussianMarkovModel, start: Cloud | None) -> Gaussian
     means, roots, log_evidence = (torch.cat(part, 1) for part in zip(*rows, strict=True))
     offsets, gains, noise_roots = (torch.cat(part, 1) for part in zip(*links, strict=True))
     return GaussianPass(means, roots, offsets, gains, noise_roots, log_evidence)
+
+
+def gaussian_pass(model: GaussianMarkovModel, backend: str) -> GaussianPass:
+    """One forward pass from p(x₀), on either execution path."""
+    fused = driver.select(model, backend)
+    return GaussianPass(*driver.gaussian_pass(fused)) if fused else gaussian_filter(model, None)
 
 
 @dataclass(frozen=True)

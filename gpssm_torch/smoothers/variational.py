@@ -11,7 +11,7 @@ from torch.linalg import solve_triangular
 from gpssm_torch.runtime import require_choice, require_count, seeded
 from gpssm_torch.smoothers.fused import driver
 from gpssm_torch.smoothers.gaussian import apply, eye_like, require_gaussian, safe_root, sample_backward, sigma_rule
-from gpssm_torch.smoothers.kalman import GaussianPass, KalmanSmoother, gaussian_filter
+from gpssm_torch.smoothers.kalman import GaussianPass, KalmanSmoother, gaussian_pass
 from gpssm_torch.smoothers.protocol import Cloud, GaussianMarkovModel, MarkovModel, Sweep
 
 
@@ -28,15 +28,9 @@ class Chain(NamedTuple):
     @staticmethod
     def smoothed(result: GaussianPass) -> "Chain":
         """The Kalman smoother's answer in this form."""
-        means, roots = [result.means[:, -1]], [safe_root(result.roots[:, -1] @ result.roots[:, -1].mT)]
-        for t in reversed(range(result.gains.shape[1])):
-            both = torch.cat([result.gains[:, t] @ roots[-1], result.noise_roots[:, t]], -1)
-            means.append(result.offsets[:, t] + apply(result.gains[:, t], means[-1]))
-            roots.append(safe_root(both @ both.mT))
-        stacked = torch.stack(roots[::-1], 1)
+        means, roots = result.smoothed()
         noise_roots = safe_root(result.noise_roots @ result.noise_roots.mT)
-        couplings = solve_triangular(noise_roots, result.gains @ stacked[:, 1:], upper=False)
-        return Chain(torch.stack(means[::-1], 1), stacked, couplings)
+        return Chain(means, roots, solve_triangular(noise_roots, result.gains @ roots[:, 1:], upper=False))
 
     def noise_roots(self) -> Tensor:
         """The factor (B, T - 1, D, D) of x[t] given x[t + 1]."""
@@ -115,8 +109,7 @@ class VariationalSmoother:
             return KalmanSmoother(self.backend).run(model, num_samples, seed, start=start, causal=causal)
         driver.require_room(model, 200, num_samples)
         with torch.no_grad(), seeded(seed, driver.device_of(model)):
-            fused = driver.select(model, self.backend)
-            result = GaussianPass(*driver.gaussian_pass(fused)) if fused else gaussian_filter(model, None)
+            result = gaussian_pass(model, self.backend)
             if bool((model.step(0, result.means[:, :1])[0].variance == 0).any()):
                 raise ValueError('The variational smoother needs noise on every state. Use smoother="kalman".')
             chain = maximise(model, Chain.smoothed(result), self.iterations)

@@ -16,6 +16,7 @@ from gpssm_torch.likelihoods.gp import GPLikelihood
 from gpssm_torch.model import GPSSM
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.smoothers.protocol import Smoother, Sweep
+from gpssm_torch.training import gauge
 from gpssm_torch.training.linear import LinearMaps
 from gpssm_torch.training.samples import Samples
 from gpssm_torch.training.segments import Minibatch
@@ -101,6 +102,8 @@ class Learner:
             group["lr"] = self.settings.learning_rate * group["pace"] * pace * 0.7**self.recoveries
         optimizer.step()
         self._settle(samples, rho, old, model.transition.prior_mean(old[0], old[0].points))
+        if gauge.has_free_scale(model, self.settings):
+            gauge.normalise(model, self.maps.curvatures)
         return outcome
 
     def objective(self, samples: Samples, rho: float, old: list[Basis], old_mean: Tensor) -> Tensor:

@@ -13,10 +13,12 @@ from gpssm_torch.data.batch import Batch
 from gpssm_torch.gp.transition import Transition
 from gpssm_torch.likelihoods.linear import LinearLikelihood
 from gpssm_torch.model import GPSSM
+from gpssm_torch.training.gauge import is_population
 from gpssm_torch.training.samples import Samples
 from gpssm_torch.training.settings import Settings
 
 LARGEST_RADIUS = 0.999
+LOG_RATE_VARIANCE = 2.0  # that the prior on its loadings expects of a unit in a population
 
 
 def transition_slopes(transition: Transition, z: Tensor, successors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -166,6 +168,8 @@ class LinearMaps:
         # A standard normal prior keeps silent units and absent sensors finite. The offset's is nearly flat.
         ridge = torch.ones_like(reach)
         ridge[likelihood.shared_width - 1] = 1e-2
+        if is_population(self.model):  # or a unit with a few spikes gets a tuning as sharp as they allow
+            ridge[: likelihood.state_dim] = max(1.0, likelihood.state_dim / LOG_RATE_VARIANCE)
         step = self._step(likelihood, "weights", gradient - ridge * likelihood.weights, curvature + ridge.diag(), rho)
         if likelihood.counts:  # far from the optimum, Newton's step overshoots an exponential
             step = step / ((step * reach).norm(dim=1, keepdim=True) / 2).clamp_min(1)

@@ -73,9 +73,7 @@ def _smoother_names(model: GPSSM, settings: Settings) -> list[str]:
     if asked or not isinstance(likelihood, LinearLikelihood):
         return ["particle"]
     if likelihood.counts:
-        # A few units say so little in a bin that slow states outlive any affordable cloud of particles. With many,
-        # the posterior is skewed enough for a Gaussian to bias the loadings.
-        return ["kalman" if likelihood.output_dim <= model.transition.state_dim else "particle"]
+        return ["kalman"]  # counts say so little in a bin that slow states outlive any affordable cloud of particles
     return ["particle"] if model.transition.state_dim == 1 else ["kalman", "particle"]
 
 
