@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -11,7 +12,9 @@ from gpssm_torch import inference
 from gpssm_torch.data.series import Series, Window
 from gpssm_torch.gp.dynamics import join
 from gpssm_torch.gp.transition import Transition
-from gpssm_torch.runtime import derive_seed
+from gpssm_torch.one_row import RowLearner
+from gpssm_torch.runtime import derive_seed, own_the_cores
+from gpssm_torch.smoothers.fused.packing import dense
 from gpssm_torch.smoothers.protocol import Cloud
 
 if TYPE_CHECKING:
@@ -21,6 +24,8 @@ BLOCK = 100  # a long chunk is learned in blocks, each smoothed with what the ea
 SAMPLES = 8
 MOST_INDUCING = 96
 WARM_UP = 500  # rows from the end of the training data that start the stream
+
+_row_learners: "WeakKeyDictionary[GPSSM, RowLearner | None]" = WeakKeyDictionary()  # apart, so that no copy shares one
 
 
 class Stream(NamedTuple):
@@ -52,6 +57,10 @@ def strain(transition: Transition, residual: Tensor) -> Tensor:
     return (residual * (amplitude**2 / transition.log_noise.exp()).unsqueeze(-1)).amax(0)
 
 
+def _strain_limit(transition: Transition) -> float:
+    return max(0.25, 2 * float(transition.coverage))
+
+
 def _follow(transition: Transition, visited: Tensor, limit: float) -> None:
     """Add inducing points among `visited` (N, P) until all are covered. When full, the most redundant one goes."""
     gp, strategy = transition.gp, transition.gp.variational_strategy
@@ -80,7 +89,7 @@ def absorb(transition: Transition, z: Tensor, successors: Tensor, forgetting: fl
     samples, steps = z.shape[:2]
     flat, basis = z.flatten(0, 1), transition.gp.frozen_basis()
     features, residual = basis.project(flat)
-    limit = max(0.25, 2 * float(transition.coverage))
+    limit = _strain_limit(transition)
     if follow and float(strain(transition, residual).max()) > limit:
         _follow(transition, z.mean(0), limit)
         basis = transition.gp.frozen_basis()
@@ -110,21 +119,51 @@ def _learn_block(model: "GPSSM", series: Series, forgetting: float, follow: bool
     model.stream = _stream_after(model, head, window.stop, sweep.cloud, rows + window.stop - begin)
 
 
+def _learn_row(model: "GPSSM", series: Series, forgetting: float, follow: bool, seed: int) -> bool:
+    """The quick way to continue the stream by one row. If it returns False, it has changed nothing."""
+    stream, learner = model.stream, _row_learners.get(model)
+    if learner is None or not learner.serves(model):
+        _row_learners[model] = learner = RowLearner.of(model, SAMPLES)
+    if stream is None or learner is None:
+        return False
+    kept = slice(-model.likelihood.history_length - 2, None)
+    outputs = np.concatenate([stream.outputs.numpy(), series.outputs[0]])[kept]
+    inputs = np.concatenate([stream.inputs.numpy(), series.inputs[0]])[kept]
+    start, limit = (dense(stream.points)[0], dense(stream.log_weights)[0]), _strain_limit(model.transition)
+    cloud = learner.learn(
+        start, outputs, inputs, forgetting, limit if follow else np.inf, derive_seed(seed, stream.rows)
+    )
+    if cloud is None:
+        return False
+    tail = slice(kept.start + 1, None)
+    points, log_weights, *rows = map(torch.from_numpy, (cloud[0][None], cloud[1][None], outputs[tail], inputs[tail]))
+    model.stream = Stream(points, log_weights, rows[0], rows[1], stream.rows + 1)
+    return True
+
+
+def _learn_trials(
+    model: "GPSSM", series: Series, new_sequence: bool, forgetting: float, follow: bool, seed: int
+) -> None:
+    for trial, length in enumerate(series.lengths):
+        for start in range(0, length, BLOCK):
+            rows = model.stream.rows if model.stream else 0
+            if start == 0 and (new_sequence or trial > 0):
+                model.stream = None
+            block = series.select([Window(trial, start, min(start + BLOCK, length))])
+            _learn_block(model, block, forgetting, follow, seed, rows)
+    if not bool(model.transition.gp.posterior().q.mean.sum().isfinite()):
+        raise ValueError("This chunk made q(u) impossible to factorise. Check its units against the training data.")
+
+
 def update(model: "GPSSM", series: Series, new_sequence: bool, forgetting: float, follow: bool, seed: int) -> None:
     """See `GPSSM.update`. Whatever goes wrong, Ctrl-C included, the model is put back as it was."""
     strategy, stream = model.transition.gp.variational_strategy, model.stream
     natural, points = strategy._variational_distribution, strategy.inducing_points
     saved = natural.natural_vec.clone(), natural.natural_mat.clone()
     try:
-        for trial, length in enumerate(series.lengths):
-            for start in range(0, length, BLOCK):
-                rows = model.stream.rows if model.stream else 0
-                if start == 0 and (new_sequence or trial > 0):
-                    model.stream = None
-                block = series.select([Window(trial, start, min(start + BLOCK, length))])
-                _learn_block(model, block, forgetting, follow, seed, rows)
-        if not bool(model.transition.gp.posterior().q.mean.sum().isfinite()):
-            raise ValueError("This chunk made q(u) impossible to factorise. Check its units against the training data.")
+        if series.lengths != [1] or new_sequence or not _learn_row(model, series, forgetting, follow, seed):
+            with own_the_cores():  # threads only stall on matrices this small
+                _learn_trials(model, series, new_sequence, forgetting, follow, seed)
     except BaseException:
         strategy._variational_distribution, strategy.inducing_points, model.stream = natural, points, stream
         natural.natural_vec.copy_(saved[0])

@@ -5,8 +5,8 @@ from helpers import fit
 from scipy import stats
 
 import gpssm_torch as gpssm
-from gpssm_torch.training import gauge
 from gpssm_torch.data.series import as_series
+from gpssm_torch.training import gauge
 
 
 def gain(model, counts):

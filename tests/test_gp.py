@@ -123,7 +123,7 @@ def test_the_fused_gp_is_gpytorchs(kernel, width):
     transition, z = shaped_transition(kernel, width)
     size = transition.state_dim
     z[:, size:], z[-1, 0], z[-2, 0] = 0.4, 1e4, torch.nan
-    packed = packing.pack_dynamics(transition.dynamics())
+    packed = packing.pack_dynamics(transition.dynamics()).gp
     out = packing.moments_for(packed, 16)
     evaluate(packed, z[:, :size].T.contiguous().numpy(), z[0, size:].numpy(), out)
     with torch.no_grad():

@@ -1,5 +1,6 @@
 import copy
 
+import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -98,3 +99,31 @@ def test_inducing_points_follow_the_state(sine_model, monkeypatch):
         errors.append(rmse(model.transition(grid, [12.0]).mean, 12 + np.sin(2 * grid)))
     assert errors[1] < 0.4 * errors[0] and len(model.estimates()["inducing_points"]) <= 40
     assert rmse(model.transition(grid - 12, [0.0]).mean, np.sin(2 * (grid - 12))) < 0.2  # the old region is kept
+
+
+@pytest.mark.parametrize("kind", ["kink", "spring", "counts"])
+def test_the_quick_path_for_one_row_is_the_general_one(kind, kink_model, spring, monkeypatch):
+    model, y, u = (kink_model, gpssm.systems.kink(30, seed=3).outputs, None) if kind == "kink" else spring
+    if kind == "counts":
+        y = gpssm.systems.population(len(u), units=3, state_dim=2).outputs
+        options = {"likelihood": "poisson", "structure": "second_order", "history": 12, "max_steps": 2}
+        model = fit(y[:100], u[:100], state_dim=2, kernel=gpytorch.kernels.RBFKernel(), **options)
+    y = y.copy()
+    y[4, 0] = np.nan
+
+    def streamed():
+        result = copy.deepcopy(model)
+        for t in range(12):
+            if t == 8:  # a change from outside, which the quick path has to notice
+                result.transition.log_noise.data += 0.5
+            result.update(y[t : t + 1], None if u is None else u[t : t + 1], new_sequence=t == 0, forgetting=0.9)
+        return result
+
+    learn_row, outcomes = online._learn_row, []
+    monkeypatch.setattr(online, "_learn_row", lambda *arguments: outcomes.append(learn_row(*arguments)) or outcomes[-1])
+    quick = streamed()
+    monkeypatch.setattr(online, "_learn_row", lambda *_: False)
+    general = streamed()
+    assert sum(outcomes) >= 8
+    torch.testing.assert_close(quick.state_dict(), general.state_dict(), rtol=1e-5, atol=1e-5)
+    torch.testing.assert_close(quick.stream, general.stream, rtol=1e-5, atol=1e-5, equal_nan=True)

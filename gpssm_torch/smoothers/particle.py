@@ -9,6 +9,7 @@ from gpssm_torch.runtime import require_choice, require_count, seeded
 from gpssm_torch.smoothers import paths
 from gpssm_torch.smoothers.filtering import ParticleFilter, rescue_threshold
 from gpssm_torch.smoothers.fused import driver
+from gpssm_torch.smoothers.fused.sequences import Plan
 from gpssm_torch.smoothers.protocol import Cloud, MarkovModel, Sweep
 
 
@@ -42,19 +43,22 @@ class ParticleSmoother:
         self, model: MarkovModel, num_samples: int, seed: int, *, start: Cloud | None = None, causal: bool = False
     ) -> Sweep:
         """See `Smoother.run`."""
-        lag = 0 if causal else self.lag if self.method == "fixed_lag" else -1
-        adapted = self.proposal == "adapted"
+        plan = self.plan(causal)
         driver.require_room(model, self.num_particles, num_samples)
         if fused := driver.select(model, self.backend):
-            plan = driver.Plan(self.num_particles, adapted, lag, -1, rescue_threshold(self.num_particles))
             return driver.run_particles(fused, plan, num_samples, seed, start)
         with torch.no_grad(), seeded(seed, driver.device_of(model)):
-            trace = ParticleFilter(model, self.num_particles, adapted).run(start, keep=num_samples > 0)
+            trace = ParticleFilter(model, self.num_particles, plan.adapted).run(start, keep=num_samples > 0)
             if num_samples == 0:
                 return paths.finish(trace, None)
-            if lag < 0:
+            if plan.lag < 0:
                 return paths.finish(trace, paths.backward(model, trace, num_samples))
-            return paths.finish(trace, paths.fixed_lag(trace, num_samples, lag))
+            return paths.finish(trace, paths.fixed_lag(trace, num_samples, plan.lag))
+
+    def plan(self, causal: bool) -> Plan:
+        """These options as the kernels take them. Internal."""
+        lag = 0 if causal else self.lag if self.method == "fixed_lag" else -1
+        return Plan(self.num_particles, self.proposal == "adapted", lag, -1, rescue_threshold(self.num_particles))
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,7 @@ class GibbsSmoother:
         adapted = getattr(model, "exact_sites", False)
         driver.require_room(model, self.num_particles, num_samples)
         if fused := driver.select(model, self.backend):
-            plan = driver.Plan(self.num_particles, adapted, -1, self.burn_in, rescue_threshold(self.num_particles))
+            plan = Plan(self.num_particles, adapted, -1, self.burn_in, rescue_threshold(self.num_particles))
             return driver.run_particles(fused, plan, num_samples, seed, None)
         with torch.no_grad(), seeded(seed, driver.device_of(model)):
             first = ParticleFilter(model, self.num_particles, adapted).run(None, keep=True)

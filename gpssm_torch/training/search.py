@@ -217,7 +217,9 @@ def _segments(model: GPSSM, series: Series, settings: Settings, on_cpu: bool) ->
     return segments.Segments(int(length), int(settings.num_segments or 2 * math.ceil(wanted / 2)), int(buffer))
 
 
-def make_plan(series: Series, settings: Settings, given: GPSSM | None, on_cpu: bool, notify: Callable[[str], None]) -> Plan:
+def make_plan(
+    series: Series, settings: Settings, given: GPSSM | None, on_cpu: bool, notify: Callable[[str], None]
+) -> Plan:
     """Search for the best beginning. A `given` model is used as it is if it has been trained, and as a mould if not."""
     if given is not None and given.record:
         model = copy.deepcopy(given).cpu()

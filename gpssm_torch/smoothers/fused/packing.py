@@ -78,61 +78,82 @@ def _fold(size: int) -> np.ndarray:
     return 2 * np.tri(size) - np.eye(size)
 
 
-def pack_gp(
-    posterior: Posterior, roles: tuple[Role, Role], linear: np.ndarray, offset: np.ndarray, noise: np.ndarray | None
-) -> PackedGP:
-    """Pack G GP outputs as the last rows of a linear map (O, P). `noise` (G,) is the transition's Q."""
-    basis, covariance = posterior.basis, posterior.basis.covariance
-    assert isinstance(covariance, Stationary)
-    whiten, amplitude, rates = dense(basis.whiten)[0], dense(basis.amplitude), dense(covariance.rates)
-    outputs, size, scale = len(amplitude), len(whiten), amplitude**2
-    spread = dense(posterior.q.root) @ whiten
-    # Form 0 is the unscaled B, and form 1 + g is output g's unscaled AΣAᵀ.
-    forms = np.concatenate([-(whiten.T @ whiten)[None], spread.transpose(0, 2, 1) @ spread])
-    offsets = np.eye(1, outputs + 1)[0]
+def _mixes(roles: tuple[Role, Role], scale: np.ndarray, noise: np.ndarray | None) -> tuple[np.ndarray, ...]:
+    """The fewest forms (J, G + 1), as sums of the unscaled B and each output's AΣAᵀ, and their two mixes (G, J)."""
+    outputs = len(scale)
     mixes = {role: np.zeros((outputs, outputs + 1)) for role in ("noise", "penalty", "ignored")}
     mixes[roles[0]][:, 0] = scale
     mixes[roles[1]][:, 1:] = np.diag(scale)
     noise_mix, charge_mix = mixes["noise"], mixes["penalty"]
     if noise is not None and charge_mix.any() and not noise_mix.any():
         merge = (charge_mix * (noise[0] / noise)[:, None]).sum(0, keepdims=True)  # all charged to the first output
-        noise_mix, charge_mix = np.zeros((outputs, 1)), np.eye(outputs, 1)
-    elif roles[0] == roles[1] != "ignored":
-        merge = noise_mix + charge_mix
-        noise_mix, charge_mix = (np.eye(outputs) * (roles[0] == role) for role in ("noise", "penalty"))
-    else:
-        used = (noise_mix + charge_mix).any(0)
-        merge, noise_mix, charge_mix = np.eye(outputs + 1)[used], noise_mix[:, used], charge_mix[:, used]
-    width, points, squared = padded(size, TILE), dense(basis.points) * rates, covariance.smoothness == math.inf
-    on_a_line = len(rates) == 1 and not squared and np.abs(points).max() < FARTHEST / 2
-    folded, weights = np.zeros((len(merge), width, width)), np.zeros((outputs, width))
-    weights[:, :size] = amplitude[:, None] * (dense(posterior.q.mean) @ whiten)
-    folded[:, :size, :size] = (merge @ forms.reshape(len(forms), -1)).reshape(-1, size, size) * _fold(size)
-
-    def last_rows(rows: np.ndarray) -> np.ndarray:
-        result = np.zeros((len(offset), *rows.shape[1:]))
-        result[len(offset) - outputs :] = rows
-        return result
-
-    return PackedGP(
-        squared,
-        _TERMS[covariance.smoothness],
-        rates,
-        points,
-        np.hstack([points, np.exp(points), np.exp(-points)]) if on_a_line else np.zeros((0, 3)),
-        last_rows(weights),
-        linear,
-        offset,
-        folded.reshape(len(merge), width // TILE, TILE, width).swapaxes(2, 3).copy(),
-        merge @ offsets,
-        last_rows(np.zeros(outputs) if noise is None else noise),
-        last_rows(noise_mix),
-        last_rows(charge_mix),
-    )
+        return merge, np.zeros((outputs, 1)), np.eye(outputs, 1)
+    if roles[0] == roles[1] != "ignored":
+        return noise_mix + charge_mix, *(np.eye(outputs) * (roles[0] == role) for role in ("noise", "penalty"))
+    used = (noise_mix + charge_mix).any(0)
+    return np.eye(outputs + 1)[used], noise_mix[:, used], charge_mix[:, used]
 
 
-def pack_dynamics(dynamics: Dynamics) -> PackedGP:
-    return pack_gp(
+class GPPacker:
+    """Packs G GP outputs, in `gp`, as the last rows of a linear map (O, P). `noise` (G,) is the transition's Q."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        roles: tuple[Role, Role],
+        linear: np.ndarray,
+        offset: np.ndarray,
+        noise: np.ndarray | None,
+    ) -> None:
+        basis, covariance = posterior.basis, posterior.basis.covariance
+        assert isinstance(covariance, Stationary)
+        self.whiten, self.amplitude, rates = dense(basis.whiten)[0], dense(basis.amplitude), dense(covariance.rates)
+        outputs, width = len(self.amplitude), padded(len(self.whiten), TILE)
+        self.merge, noise_mix, charge_mix = _mixes(roles, self.amplitude**2, noise)
+        self.explained = self.merge[:, :1, None] * (self.whiten.T @ self.whiten)
+        points, squared = dense(basis.points) * rates, covariance.smoothness == math.inf
+        on_a_line = len(rates) == 1 and not squared and np.abs(points).max() < FARTHEST / 2
+
+        def last_rows(rows: np.ndarray) -> np.ndarray:
+            result = np.zeros((len(offset), *rows.shape[1:]))
+            result[len(offset) - outputs :] = rows
+            return result
+
+        self.gp = PackedGP(
+            squared,
+            _TERMS[covariance.smoothness],
+            rates,
+            points,
+            np.hstack([points, np.exp(points), np.exp(-points)]) if on_a_line else np.zeros((0, 3)),
+            np.zeros((len(offset), width)),
+            linear,
+            offset,
+            np.zeros((len(self.merge), width // TILE, width, TILE)),
+            self.merge[:, 0].copy(),
+            last_rows(np.zeros(outputs) if noise is None else noise),
+            last_rows(noise_mix),
+            last_rows(charge_mix),
+        )
+        self.load(dense(posterior.q.mean), dense(posterior.q.root))
+
+    def load(self, mean: np.ndarray, root: np.ndarray) -> None:
+        """Write q(w) into `gp`, in place: `mean` (G, M) and `root` (G, M, M) are those of `Whitened`."""
+        (outputs, size), (count, tiles, width, _) = mean.shape, self.gp.forms.shape
+        self.gp.weights[-outputs:, :size] = self.amplitude[:, None] * (mean @ self.whiten)
+        spread, folded = root @ self.whiten, np.zeros((count, width, width))
+        forms = self.merge[:, 1:] @ (spread.swapaxes(1, 2) @ spread).reshape(outputs, -1)
+        folded[:, :size, :size] = (forms.reshape(count, size, size) - self.explained) * _fold(size)
+        self.gp.forms[:] = folded.reshape(count, tiles, TILE, width).swapaxes(2, 3)
+
+    def features(self, z: np.ndarray) -> np.ndarray:
+        """The features (N, M) of `Basis.project` at a few rows z (N, P)."""
+        gaps, (first, second) = (z * self.gp.rates)[:, None] - self.gp.points, self.gp.terms
+        distance = (gaps * gaps).sum(-1) ** (1 if self.gp.squared else 0.5)
+        return (((second * distance + first) * distance + 1) * np.exp(-distance)) @ self.whiten.T
+
+
+def pack_dynamics(dynamics: Dynamics) -> GPPacker:
+    return GPPacker(
         dynamics.posterior, dynamics.roles, dense(dynamics.linear), dense(dynamics.offset), dense(dynamics.noise)
     )
 
@@ -142,7 +163,7 @@ def pack_emission_gp(posterior: Posterior | None, predictive: bool) -> PackedGP:
         return no_gp()
     outputs, size = len(posterior.q.mean), posterior.basis.points.shape[1]
     role: Role = "noise" if predictive else "penalty"
-    return pack_gp(posterior, (role, role), np.zeros((outputs, size)), np.zeros(outputs), None)
+    return GPPacker(posterior, (role, role), np.zeros((outputs, size)), np.zeros(outputs), None).gp
 
 
 def counter_for(seed: int, job: int) -> np.ndarray:
