@@ -205,3 +205,30 @@ def test_columns_by_name_or_position_and_trials():
         select_columns(TABLE, "Flow", None, None, None)
     with pytest.raises(ValueError, match="looks like a time stamp"):
         select_columns(TABLE.assign(t=range(4)), None, None, None, None)
+
+
+@pytest.mark.parametrize("text", ["y\n-\n0.5\n1.5\n2.5\n", "y\n０．５\n1.5\n2.5\n", "Run 1.2\ny\n0.5\n1.5\n2.5\n"])
+def test_the_top_of_a_single_column_shifts_nothing(text, tmp_path):
+    (tmp_path / "y.csv").write_text(text)
+    assert read_table(tmp_path / "y.csv").to_dict("list") == {"y": [0.5, 1.5, 2.5]}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("y\n1\n(0.5)\n(0.7)\n2\n(0.1)\n3\n4\n(0.2)\n(0.3)\n", "row 3 has"),
+        ("y\n#DIV/0!\n1\n2\n3\n", "row 2 has"),
+        ("y\nabout 0.4\n1\n2\n3\n", "row 2 has"),
+        ("y\n1\n  \n2\n3\n", "row 3 is empty"),
+    ],
+)
+def test_a_spoiled_cell_in_a_single_column_is_reported(text, message, tmp_path):
+    (tmp_path / "y.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_table(tmp_path / "y.csv")
+
+
+def test_a_word_that_could_be_a_name_or_a_value_is_pointed_out(tmp_path):
+    (tmp_path / "y.csv").write_text("y\nERR\n1\n2\n3\n")
+    with pytest.warns(UserWarning, match="'ERR' below it as the column's name"):
+        read_table(tmp_path / "y.csv")

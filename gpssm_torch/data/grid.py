@@ -1,6 +1,7 @@
 """From rows of cells, out of a text file or a sheet, to a typed table: titles, the header, empty rows and numbers."""
 
 import re
+import warnings
 from collections import Counter
 from itertools import chain
 
@@ -13,6 +14,7 @@ from gpssm_torch.data.text import Row, is_value
 _UNIT = re.compile(
     r"[\[(].*[\])]|[-%1]?|(°|deg ?)[CFK]?|[kmµuMn]?(s|V|A|m|g|N|W|Pa|Hz|K|l|L|bar)(/\w+)?|sec|min|h|rpm|rad|ppm"
 )
+_SPOILED = re.compile(r"\d[.,]\d|^#.*[!?]$")  # a number with text around it, or a spreadsheet's error
 
 
 def _filled_width(cells: list[str]) -> int:
@@ -35,6 +37,14 @@ def _value_columns(rows: list[Row]) -> list[int]:
     )
     present = Counter(k for cells in sample for k in range(len(cells)))
     return sorted(k for k, count in values.items() if count >= words[k] and present[k] > len(sample) / 2)
+
+
+def _starts_with_dashes(rows: list[Row]) -> bool:
+    """Whether the first row says "no unit" for each column. If gaps use dashes too, it is a gap."""
+    if not rows or set(rows[0].cells) - {""} != {"-"} or any("-" in row.cells for row in rows[1:]):
+        return False
+    warnings.warn(f"Row {rows[0].line} holds only dashes, and is read as a row of units.", stacklevel=2)
+    return True
 
 
 def _find_header(rows: list[Row], header: bool | None) -> tuple[list[str] | None, int]:
@@ -61,8 +71,9 @@ def _find_header(rows: list[Row], header: bool | None) -> tuple[list[str] | None
 
     first = next((i for i, row in enumerate(rows) if is_data(row) and not _is_comment(row)), len(rows))
     above = [i for i in range(first) if any(rows[i].cells)]
+    spoiled = {i for i in above if all(_SPOILED.search(cell) or is_value(cell) for cell in cells_of(rows[i]))}
     for i in above:  # NumPy writes its header as a comment
-        if _is_comment(rows[i]) and rows[i].cells[0].startswith("#"):
+        if i not in spoiled and _is_comment(rows[i]) and rows[i].cells[0].startswith("#"):
             cells = [rows[i].cells[0].lstrip("# "), *rows[i].cells[1:]]
             cells = cells[1:] if len(cells) > len(rows[min(first, len(rows) - 1)].cells) and not cells[0] else cells
             rows[i] = Row(
@@ -70,8 +81,13 @@ def _find_header(rows: list[Row], header: bool | None) -> tuple[list[str] | None
             )
     named = [i for i in above if is_names(rows[i])]
     if named and header is not False:
-        units = len(named) > 1 and all(_UNIT.fullmatch(cell) for cell in rows[named[-1]].cells)
-        return rows[named[-1 - units]].cells, named[-1] + 1
+        while len(named) > 1 and named[-1] in spoiled:  # data, in which the stray text is then reported
+            named.pop()
+        units, start = len(named) > 1 and all(_UNIT.fullmatch(cell) for cell in rows[named[-1]].cells), named[-1] + 1
+        if len(columns) == 1 and not units and start - 2 in named and re.fullmatch(r"\w+", rows[start - 2].cells[0]):
+            title, name = (row.cells[0] for row in rows[start - 2 : start])
+            warnings.warn(f"{title!r} is read as a title, and {name!r} below it as the column's name.", stacklevel=2)
+        return rows[named[-1 - units]].cells, start + _starts_with_dashes(rows[start:])
     # Of the rows above, those as wide as the data are either gaps or something that only the user can name.
     wide = [
         i for i in above if len(rows[i].cells) > columns[-1] and not is_names(rows[i]) and all(cells_of(rows[i])[-1:])
@@ -99,10 +115,10 @@ def _column(cells: tuple[str, ...], decimal: str, name: object, lines: list[int]
             pass
     known = {cell: numbers.parse(cell, decimal) for cell in set(cells)}
     values = [known[cell] for cell in cells]
-    words = values.count(None)
-    if words == 0:
+    if None not in values:
         return np.array(values, dtype=float)
-    if words > sum(value is not None and value == value for value in values):
+    words = sum(value is None and not _SPOILED.search(cell) for cell, value in zip(cells, values, strict=True))
+    if not max(1, words) <= sum(value is not None and value == value for value in values):
         return [None if numbers.is_missing(cell) else cell for cell in cells]
     row = values.index(None)
     raise ValueError(

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
+__all__ = ["bent_sensor", "kink", "kink_function", "lorenz", "oscillator", "population", "rhythmic_unit", "spring"]
+
 
 class Recording(NamedTuple):
     """Outputs (T, E), the hidden states (T, D) behind them, and inputs (T, U) or None."""

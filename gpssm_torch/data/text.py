@@ -64,8 +64,7 @@ def _split(text: str, separator: str) -> Iterator[Row]:
         text = text.replace("\t", " ")
     # A comment keeps its line, and its quotes must not open a cell.
     lines = (line.replace('"', "") if line.startswith("#") else line for line in io.StringIO(text))
-    if separator == WHITESPACE:
-        lines = (line.strip(" \n") + "\n" for line in lines)
+    lines = (line.strip(" \n") + "\n" if separator == WHITESPACE or not line.strip(" \n") else line for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     for cells in reader:
         yield Row(reader.line_num, [] if len(cells) == 1 and cells[0].isspace() else [tidy(cell) for cell in cells])

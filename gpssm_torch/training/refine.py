@@ -170,7 +170,7 @@ class _Refiner:
 
 @torch.no_grad()
 def refine(model: GPSSM, pilot: Series, smoother: Smoother, stable: bool) -> float:
-    """Move the mean dynamics, in place, to the best score if that is clearly better. Returns the gain in the score."""
+    """Move the mean dynamics, in place, halfway to the best score if that is clearly better. Returns by how much."""
     transition = model.transition
     if (
         len(transition.log_noise) * (transition.linear.shape[1] + len(transition.gp.frozen_basis().points))
@@ -189,5 +189,5 @@ def refine(model: GPSSM, pilot: Series, smoother: Smoother, stable: bool) -> flo
     if not best_score > before + WORTHWHILE:
         transition.load_state_dict(saved)
         return 0.0
-    refiner.apply(best)
+    refiner.apply((refiner.origin + best) / 2)  # the two estimates err in different ways, and their mean beats both
     return best_score - before

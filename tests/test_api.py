@@ -1,0 +1,89 @@
+"""The promises: public signatures, the command's flags, and the direction of imports."""
+
+import ast
+import dataclasses
+import inspect
+import re
+import typing
+from pathlib import Path
+
+import pytest
+
+import gpssm_torch as gpssm
+from gpssm_torch import analysis, results
+from gpssm_torch.cli import MODEL_COMMANDS, main
+from gpssm_torch.smoothers.program import ProgramPosterior
+
+PACKAGE = Path(gpssm.__file__).parent
+METHODS = {
+    "GPSSM": "smooth filter log_prob forecast simulate update save estimates",
+    "Transition": "forward sample_functions sample_prior pyro_model pyro_guide adopt_guide",
+    "NaturalStrategy": "statistics set_optimum step add",
+    "SpikeTrains": "select bin bin_trials",
+    "ParticleSmoother": "run",
+}
+RESULTS = results.StateEstimate, results.Forecast, results.Simulation, analysis.FixedPoint, analysis.LimitCycle
+# Each layer imports only from those before it.
+LAYERS = (
+    "runtime jit blueprint results data gp likelihoods smoothers parameters inference one_row online storage model "
+    "analysis training report cli __main__"
+)
+
+
+def signature(function):
+    bare = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature([p for p in bare if p.name != "self"]))
+
+
+def surface(capsys):
+    for name in gpssm.__all__:
+        value = getattr(gpssm, name)
+        members = value.__all__ if inspect.ismodule(value) else METHODS.get(name, "").split()
+        yield name + ("" if inspect.ismodule(value) else signature(value))
+        yield from (f"{name}.{member}{signature(getattr(value, member))}" for member in members)
+    for kind in (*RESULTS, ProgramPosterior):
+        fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else kind._fields
+        yield from (f"{kind.__name__}.{field}" for field in fields)
+    for name, kind in typing.get_type_hints(gpssm.Settings).items():
+        choices = re.findall(r"'(\w+)'", " ".join(re.findall(r"Literal\[.*?\]", str(kind))))
+        yield from (f"Settings.{name}={choice}" for choice in choices)
+    for name in ("fit", *MODEL_COMMANDS):
+        with pytest.raises(SystemExit):
+            main([name, "--help"])
+        flags = re.findall(r"^  (?:-\w(?: \w+)?, )?(--[\w.]+)", capsys.readouterr().out, re.MULTILINE)
+        inherited = ("--trainer", "--help", "--print") + ("--data",) * (name != "fit")
+        yield f"gpssm {name} " + " ".join(f for f in flags if not f.startswith(inherited) and not f.endswith(".help"))
+
+
+def test_the_public_surface_is_the_pinned_one(capsys):
+    """A line of public_api.txt may gain optional arguments and flags. Nothing may leave it."""
+    assert list(surface(capsys)) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
+    members = [*" ".join(METHODS.values()).split(), *gpssm.plots.__all__, *gpssm.systems.__all__]
+    names = {*gpssm.__all__, *members, *gpssm.Settings.__dataclass_fields__} - {"forward"}
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
+def imports(node):
+    """The modules that a file imports when it runs."""
+    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+        return
+    if isinstance(node, ast.Import | ast.ImportFrom):
+        yield from (f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in node.names)
+    for child in ast.iter_child_nodes(node):
+        yield from imports(child)
+
+
+def test_imports_run_one_way():
+    layers, wrong = LAYERS.split(), []
+    heavy = {"pytorch_lightning": "training", "matplotlib": "report"}
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        rank = layers.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        for name in imports(ast.parse(path.read_text())):
+            first, second, *_ = [*name.split("."), ""]
+            layer = second if first == "gpssm_torch" and second != "__version__" else heavy.get(first)
+            wrong += [(path.name, name)] * (layer is not None and layers.index(layer) > rank)
+    assert wrong == []

@@ -1,0 +1,53 @@
+"""Runs the Python in the manual, a page at a time, and checks its links."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyro
+import pytest
+import torch
+
+import gpssm_torch as gpssm
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+
+
+def code(name):
+    return re.findall(r"^```python\n(.*?)^```", PAGES[name].read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if code(name)])
+def test_the_code_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    y, _, u = gpssm.systems.spring(200)
+    pd.DataFrame({"force": u[:, 0], "position": y[:, 0]}).to_csv("plant.csv", index=False)
+    bins, units = gpssm.systems.population(600, units=8, state_dim=2).outputs.nonzero()
+    pd.DataFrame({"time": 0.1 * bins + 0.05, "unit": units}).to_csv("spikes.csv", index=False)
+    namespace = {}
+    with torch.random.fork_rng(), pyro.get_param_store().scope():
+        torch.manual_seed(0)
+        for block in code(name):
+            exec(block, namespace)
+    results = [value for value in namespace.values() if isinstance(value, torch.Tensor)]
+    assert results and all(np.isfinite(value.detach().numpy()).all() for value in results)
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere(name):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[name].read_text()):
+        path = PAGES[name].parent / (target or name)
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_method_page_names_code_that_exists():
+    places = re.findall(r"`([\w/]+\.py)`(?:: `([\w.]+)`)?", PAGES["method.md"].read_text())
+    assert len(places) > 10
+    for file, name in places:
+        source = (ROOT / ("" if file.startswith("scripts") else "gpssm_torch") / file).read_text()
+        assert all(re.search(rf"(def|class) {part}\b", source) for part in name.split(".") if part), (file, name)
