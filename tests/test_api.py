@@ -50,9 +50,8 @@ def surface(capsys):
     for name in ("fit", *MODEL_COMMANDS):
         with pytest.raises(SystemExit):
             main([name, "--help"])
-        flags = re.findall(r"^  (?:-\w(?: \w+)?, )?(--[\w.]+)", capsys.readouterr().out, re.MULTILINE)
-        inherited = ("--trainer", "--help", "--print") + ("--data",) * (name != "fit")
-        yield f"gpssm {name} " + " ".join(f for f in flags if not f.startswith(inherited) and not f.endswith(".help"))
+        flags = re.findall(r"^  (--[\w.]+)", capsys.readouterr().out, re.MULTILINE)
+        yield f"gpssm {name} " + " ".join(flag for flag in flags if name == "fit" or not flag.startswith("--data"))
 
 
 def test_the_public_surface_is_the_pinned_one(capsys):

@@ -112,6 +112,14 @@ def test_example_configs_run_from_any_folder(command, name):
     assert ("Spectrum" in Page("runs/latest/report.html").text) == ("spikes" in name)
 
 
+def test_a_kernel_and_known_values_come_from_flags(command):
+    kernel = ["--model.kernel", "gpytorch.kernels.MaternKernel", "--model.kernel.nu", 1.5]
+    assert command("fit", "--config", "kink", *QUICK, *kernel, "--model.fixed", "{observation_noise: 0.9}")[0] == 0
+    model = gpssm.load("runs/latest")
+    assert model.transition.gp.covar_module.base_kernel.nu == 1.5
+    assert model.estimates()["observation_noise"].item() == pytest.approx(0.9)
+
+
 def test_a_second_run_keeps_the_first_and_its_config_repeats_it(command):
     command("fit", "--config", "kink", *QUICK)
     assert command("fit", "--config", "runs/latest/config.yaml")[0] == 0
@@ -123,6 +131,9 @@ def test_a_second_run_keeps_the_first_and_its_config_repeats_it(command):
     [
         ("fit", "--data.path"),
         ("train", "Choose from: fit"),
+        ("fit LOG", "Give a file with --data.path"),
+        ("fit --config kink --model.kernel rbf", "gpytorch.kernels.MaternKernel"),
+        ("fit --data.path LOG --data.encoding utf-32", "The flag is --data.encoding"),
         ("fit --data.path absent.csv", "no file absent.csv"),
         ("fit --config absent", "examples: kink"),
         ("fit --data.path LOG", "looks like a time stamp"),
@@ -154,4 +165,5 @@ def test_a_mistake_is_one_line_that_says_what_to_do(command, run, line, message)
 def test_every_command_has_help(name, capsys):
     with pytest.raises(SystemExit) as stop:
         main([name, "--help"])
-    assert stop.value.code == 0 and "A column of time stamps" in capsys.readouterr().out
+    text = capsys.readouterr().out
+    assert stop.value.code == 0 and "A column of time stamps" in text and len(text.splitlines()) < 130

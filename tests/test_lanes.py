@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from gpssm_torch import jit
 from gpssm_torch.smoothers.fused.functions import cos_turns, exp, log, normal
 from gpssm_torch.smoothers.fused.lanes import WIDTH, load, store, uniform
 
@@ -60,3 +61,15 @@ def test_random_numbers_have_their_distributions():
     assert stats.kstest(out[0], "uniform").pvalue > 0.01 and stats.kstest(out[1], "norm").pvalue > 0.01
     for lag in (1, WIDTH):
         assert np.corrcoef(out[1, lag:], out[1, :-lag])[0, 1] == pytest.approx(0, abs=0.01)
+
+
+def test_a_kernel_runs_where_no_folder_can_cache_it(monkeypatch, caplog):
+    def double(values):
+        values[0] *= 2
+
+    def no_folder(*_):
+        raise RuntimeError("cannot cache function: no locator available")
+
+    monkeypatch.setattr("numba.core.caching.FunctionCache.__init__", no_folder)
+    jit.entry(double)(values := np.ones(1))
+    assert values[0] == 2 and "NUMBA_CACHE_DIR" in caplog.text

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -37,6 +38,12 @@ def _usage() -> str:
 
 def _one_line(message: Any) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in " ".join(str(message).split()))
+
+
+def _with_flag(message: str) -> str:
+    """A reader names its Python argument, and here that is a flag."""
+    option = re.search(r"(?:[Ss]et|with) (sample_rate|variable|sheet|decimal|header|empty_rows|encoding)\b", message)
+    return f"{message} The flag is --data.{option[1]}." if option else message
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -78,6 +85,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError, argparse.ArgumentError) as error:
         if os.environ.get("GPSSM_TRACEBACK"):
             raise
-        print(f"gpssm: error: {_one_line(error)}", file=sys.stderr)
+        print(f"gpssm: error: {_with_flag(_one_line(error))}", file=sys.stderr)
         return 2
     return 0

@@ -10,7 +10,8 @@ from pytorch_lightning.cli import LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from gpssm_torch import storage
-from gpssm_torch.cli.parsing import explained
+from gpssm_torch.cli import TRAINER_COMMANDS
+from gpssm_torch.cli.parsing import DATA_HELP, explained, use_short_help
 from gpssm_torch.cli.results import by_channel, write_blocks
 from gpssm_torch.cli.run_folder import CONFIG_FILE, PREDICTIONS_FILE, REPORT_FILE, RunFolder, SafeCheckpoints
 from gpssm_torch.cli.verbs import read_for
@@ -26,6 +27,14 @@ from gpssm_torch.training.module import GPSSMModule
 from gpssm_torch.training.settings import Settings
 
 DEFAULT_FOLDER = "runs/latest"
+FLAGS = {
+    "config": "A YAML file of these options, or the name of an example, such as kink. Later flags override it.",
+    "ckpt_path": "A checkpoint or a run's folder, to resume or to score.",
+    "trainer.default_root_dir": "The run's folder.",
+    "trainer.accelerator": "cpu or gpu. Any other argument of Lightning's Trainer works too: see --print_config.",
+    "trainer.devices": "How many processes or GPUs to train on.",
+}
+MODEL_HELP = {"model.": "How to fit. Whatever has no default, or is auto, is chosen from the training data."}
 
 
 class Module(GPSSMModule):
@@ -66,6 +75,12 @@ class Data(GPSSMDataModule):
 class _Command(LightningCLI):
     def _parse_ckpt_path(self) -> None:
         """LightningCLI would take arguments from the checkpoint, and import any class that they name."""
+
+    def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> Any:
+        parser = super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
+        head = f"usage: gpssm {subcommand} [--OPTION VALUE ...]\n\n{TRAINER_COMMANDS[subcommand]}"
+        use_short_help(parser, head, FLAGS, DATA_HELP | (MODEL_HELP if subcommand == "fit" else {}))
+        return parser
 
     def before_instantiate_classes(self) -> None:
         config = self.config[self.subcommand]
@@ -146,13 +161,7 @@ def run(command: str, arguments: list[str]) -> None:
         _find_config(item) if before in ("-c", "--config") else item
         for before, item in zip(["", *arguments], arguments, strict=False)
     ]
-    flags = [
-        "config",
-        "ckpt_path",
-        "data.holdout",
-        "data.refit",
-        *(f"trainer.{name}" for name in ("default_root_dir", "accelerator", "devices")),
-    ]
+    flags = [*FLAGS, "data.holdout", "data.refit"]
     flags += [
         f"{group}.{field.name}" for group, kind in (("data", Source), ("model", Settings)) for field in fields(kind)
     ]

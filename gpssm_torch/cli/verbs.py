@@ -12,7 +12,7 @@ import torch
 from jsonargparse import ActionYesNo, ArgumentParser
 
 from gpssm_torch import storage
-from gpssm_torch.cli.parsing import explained
+from gpssm_torch.cli.parsing import DATA_HELP, explained, use_short_help
 from gpssm_torch.cli.results import Block, by_channel, write_blocks
 from gpssm_torch.data.clock import Clock
 from gpssm_torch.data.columns import Table
@@ -46,7 +46,7 @@ _FLAGS: dict[str, dict[str, tuple[Any, Any, str]]] = {
 
 
 def _parse(command: str, arguments: list[str], description: str) -> Any:
-    parser = ArgumentParser(prog=f"gpssm {command}", description=description.replace("%", "%%"), exit_on_error=False)
+    parser = ArgumentParser(prog=f"gpssm {command}", exit_on_error=False)
     parser.add_argument("model", help="A model file, a checkpoint, or a run's folder.")
     parser.add_argument("table", nargs="?", help="The data. Its columns are found under the names used in training.")
     parser.add_argument("--output", type=str | None, help=_OUTPUTS.get(command, _CSV))
@@ -58,6 +58,10 @@ def _parse(command: str, arguments: list[str], description: str) -> Any:
         )
     if command != "report":
         parser.add_argument("--seed", type=int, default=0, help="For the random numbers.")
+    own = {action.dest: action.help or "" for action in parser._actions if action.dest != "help"}
+    use_short_help(
+        parser, f"usage: gpssm {command} MODEL [TABLE] [--OPTION VALUE ...]\n\n{description}", own, DATA_HELP
+    )
     parser.add_class_arguments(Source, "data")
     with explained(command, [*_FLAGS[command], "output", "seed", *(f"data.{field.name}" for field in fields(Source))]):
         return parser.parse_args(arguments)

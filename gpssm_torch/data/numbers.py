@@ -19,7 +19,7 @@ _PATTERNS = {
 }
 _PLAIN = {".": str.maketrans("dD", "ee", ", '’"), ",": str.maketrans(",dD", ".ee", ". '’")}
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None})
-_TIDY |= str.maketrans("０１２３４５６７８９．＋－", "0123456789.+-")
+_TIDY |= {ord(wide): plain for wide, plain in zip("０１２３４５６７８９．＋－", "0123456789.+-", strict=True)}
 
 
 def tidy(cell: str) -> str:

@@ -157,7 +157,8 @@ def as_trials(
             if bad.any():
                 remedy = "Use NaN for a missing value." if allow_nan else "Inputs must be known: fill the gap."
                 place = _locate(argument, layout, index, offset, block, bad, names)
-                raise ValueError(f"{place}, which is not a finite number below {LARGEST_VALUE:g}. {remedy}")
+                fault = "" if np.isnan(block[bad][0]) else f", which is not a finite number below {LARGEST_VALUE:g}"
+                raise ValueError(f"{place}{fault}. {remedy}")
     return trials, layout, names
 
 
@@ -183,7 +184,10 @@ def _as_array(argument: str, value: Any, names: Names) -> tuple[np.ndarray, Name
     except ValueError as error:
         raise ValueError(f"{argument} is not a rectangular array. Pass unequal trials as a list of arrays.") from error
     if array.ndim == 0:
-        raise ValueError(f"{argument} must be an array, tensor or DataFrame, got {value!r}. read_table opens files.")
+        raise ValueError(
+            f"{argument} must be an array, tensor or DataFrame, got {value!r}. "
+            "read_table opens files, and SpikeTrains.bin gives counts."
+        )
     if array.dtype.kind in "OUS" and array.ndim <= 2:
         return _from_frame(argument, pd.DataFrame(array), None)[0], names
     if array.dtype.kind not in "biuf":

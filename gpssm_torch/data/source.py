@@ -36,6 +36,7 @@ class Source:
         units: The ids of the units to keep. A Klusters id is shank:cluster.
         quality: The quality labels to keep, such as good.
         sample_rate: In Hz, for spike times that are stored in samples.
+        variable: The variable of a MAT file that holds the spikes, if it has several.
         intervals: Trials of a recording, as the name of an NWB interval table or as [[start, stop], ...] in seconds.
         system: A simulated system, in place of path.
         steps: How many rows of it to simulate.
@@ -58,6 +59,7 @@ class Source:
     units: str | int | list[str | int] | None = None
     quality: str | list[str] | None = None
     sample_rate: float | None = None
+    variable: str | None = None
     intervals: list[list[float]] | str | None = None
     system: Literal["kink", "oscillator", "spring", "lorenz", "bent_sensor", "rhythmic_unit", "population"] | None = (
         None
@@ -75,7 +77,7 @@ class Source:
             return self._bin(self.path, self.bin_width)
         spiking = [
             name
-            for name in ("start", "stop", "units", "quality", "sample_rate", "intervals")
+            for name in ("start", "stop", "units", "quality", "sample_rate", "variable", "intervals")
             if getattr(self, name) is not None
         ]
         if spiking or self.path.lower().endswith((".nwb", ".xml")):
@@ -108,7 +110,7 @@ class Source:
                 "Spike recordings have no columns. Choose with --data.units, --data.start and --data.stop."
             )
         trains = read_spikes(
-            path, units=self.units, quality=self.quality, sample_rate=self.sample_rate, variable=self.sheet
+            path, units=self.units, quality=self.quality, sample_rate=self.sample_rate, variable=self.variable
         )
         spans: Any = [(self.start, self.stop)]
         if self.intervals is not None:

@@ -63,7 +63,9 @@ def _arrays(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
 def _from_variables(variables: Mapping[str, Any], wanted: str | None) -> pd.DataFrame:
     """Vectors become columns, and a matrix `y` the columns y_0, y_1 and so on."""
     arrays = dict(_arrays(variables))
-    shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "none"
+    if not arrays:
+        raise ValueError("it holds no array of numbers. For sorted spikes use read_spikes, or --data.bin_width.")
+    shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
     if wanted is not None:
         if missing := [name for name in wanted.split(",") if name not in arrays]:
             raise ValueError(f"it has no array {missing[0]!r}. Its arrays: {shapes}.")

@@ -163,5 +163,5 @@ class LinearLikelihood(Likelihood):
     def simulate(self, batch: Batch, states: Tensor, fused: bool) -> Tensor:
         eta = self.path_predictor(batch, states)
         if self.history is None:
-            return self.family().draw(eta)
+            return self.family().draw(torch.minimum(eta, self.ceiling.log()) if self.counts else eta)
         return self.history.simulate(self.family(), eta, self.weights[:, self.shared_width :], batch.past[0], fused)

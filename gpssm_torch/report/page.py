@@ -79,7 +79,9 @@ def _behaviour(model: GPSSM, bin_width: float | None) -> Iterator[str]:
     )
     rows = [("Fixed point", "Eigenvalues", "Largest modulus", "Present in", "Stable in")]
     for point in analysis.fixed_points(model)[:12]:
-        state = ", ".join(f"{value:.4g} ± {std:.2g}" for value, std in zip(point.state, point.state_std, strict=True))
+        rounding = 1e-12 * model.transition.state_scaler.scale.cpu()
+        pairs = zip(*(part * (part.abs() > rounding) for part in (point.state, point.state_std)), strict=True)
+        state = ", ".join(f"{value + 0:.4g} ± {std:.2g}" for value, std in pairs)
         values = ", ".join(
             f"{v.real:.3f} ± {v.imag:.3f}i" if v.imag else f"{v.real:.3f}"
             for v in point.eigenvalues.tolist()
@@ -143,7 +145,8 @@ def _sections(model: GPSSM, series: Series, scores: dict[str, Any], source: str)
 
     yield _heading(
         "Training and calibration",
-        "The bound should level off, and held-out one-step intervals should follow the diagonal.",
+        "The bound should level off. It is noisy in svi mode, and jumps where held-out rows join the training. "
+        "Held-out one-step intervals should follow the diagonal.",
     )
     if "bound" in model.record:
         yield _picture(partial(plots.bound, model=model), SQUARE, "The bound during training")
