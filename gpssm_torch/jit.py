@@ -43,7 +43,10 @@ class _Announcer(event.Listener):
     def on_start(self, happening: Any) -> None:
         ours = happening.data["dispatcher"].py_func.__module__.startswith("gpssm_torch.")
         if ours and self.first.acquire(blocking=False):
-            print("gpssm: compiling CPU kernels. This takes a few seconds, and later runs reuse them.", file=sys.stderr)
+            print(
+                "gpssm: compiling CPU kernels. This takes up to half a minute, and later runs reuse them.",
+                file=sys.stderr,
+            )
 
     def on_end(self, happening: Any) -> None:
         pass

@@ -133,6 +133,7 @@ def pyro_filter(model: GPSSM, y: np.ndarray, count: int) -> Callable[[], None]:
     @torch.no_grad()
     def sweep() -> None:
         smc = SMCFilter(Model(), Guide(), count, max_plate_nesting=0, ess_threshold=1)
+        smc.state._log_weights = smc.state._log_weights.double()  # in float32, its resampler can run off the end
         smc.init()
         for value in torch.tensor(y):
             smc.step(value)

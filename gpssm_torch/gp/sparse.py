@@ -46,7 +46,7 @@ def _fingerprint(module: nn.Module, skip: nn.Module | None) -> list[Any]:
     if module is skip:
         return []
     tensors = (*module._parameters.values(), *module._buffers.values())
-    values: list[Any] = [(t.device, t.numpy(force=True).tobytes()) for t in tensors if t is not None]
+    values: list[Any] = [(t.device, t.detach().cpu().numpy().tobytes()) for t in tensors if t is not None]
     for child in module._modules.values():
         if child is not None:
             values += [id(child), *_fingerprint(child, skip)]
