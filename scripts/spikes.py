@@ -21,11 +21,11 @@ UNITS = [
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "spikes.png"
 
 
-def fits(counts: np.ndarray, **settings: Any) -> tuple[list[gpssm.GPSSM], str]:
+def fits(counts: np.ndarray, seeds: int | None = None, **settings: Any) -> tuple[list[gpssm.GPSSM], str]:
     """A model for each seed, and the median seconds that one took."""
     settings = {"likelihood": "poisson", "progress": False, "trainer": options.trainer} | settings
     models, seconds = zip(
-        *(timed(gpssm.fit, counts, seed=seed, **settings) for seed in range(options.seeds)), strict=True
+        *(timed(gpssm.fit, counts, seed=seed, **settings) for seed in range(seeds or options.seeds)), strict=True
     )
     return [model.to(options.device) for model in models], f"{np.median(seconds):.0f}"
 
@@ -67,8 +67,8 @@ def co_smoothing(train: np.ndarray, test: np.ndarray, **settings: Any) -> list[s
 def population() -> Iterator[list[str]]:
     train, test = read("pop_nelpy_linear", 0.1, 4430, 5030), read("pop_nelpy_linear", 0.1, 5030, 5330)
     held = np.arange(test.shape[1]) % 4 == 3
-    for likelihood in ("poisson", "gp_poisson"):
-        yield [f'Ours, `"{likelihood}"`', *co_smoothing(train, test, likelihood=likelihood)]
+    yield ["Ours", *co_smoothing(train, test)]
+    yield ['Ours, `"gp_poisson"`, one seed', *co_smoothing(train, test, likelihood="gp_poisson", seeds=1)]
     yield ["Smoothing and a GLM", f"{baselines.smoothing(train, test, held):.3f}", "", ""]
     score, seconds = timed(baselines.gpfa, train, test, held, 0.1, 8)
     yield ["GPFA and a GLM", f"{score:.3f}", "", f"{seconds:.0f}"]

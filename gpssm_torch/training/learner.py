@@ -15,6 +15,7 @@ from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.likelihoods.gp import GPLikelihood
 from gpssm_torch.model import GPSSM
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
+from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.smoothers.protocol import Smoother, Sweep
 from gpssm_torch.training import gauge
 from gpssm_torch.training.linear import LinearMaps
@@ -23,6 +24,9 @@ from gpssm_torch.training.segments import Minibatch
 from gpssm_torch.training.settings import Settings
 
 SAMPLED_ROWS = 2000  # a step draws about this many states, in as many paths as that takes
+# The data hold a slow mode so loosely that sampling noise makes it wander. The linear part, which costs little for
+# each path, therefore gets this many where they are nearly free.
+CHEAP_PATHS = 16
 NOISE_FLOOR = 1e-7  # of a standardised variance
 INDUCING_PACE = 0.2  # inducing points move more slowly than logarithms do
 HYPERPRIORS = {"outputscale": (0.03, 3.0), "lengthscale": (4.0, 1.5)}  # medians, and deviations of the logarithm
@@ -80,7 +84,7 @@ class Learner:
         batch, weights = model.batch(series, minibatch.windows), torch.from_numpy(minibatch.weights)
         count = min(8, math.ceil(SAMPLED_ROWS / (minibatch.weights > 0).sum()))
         auxiliary = auxiliary_model(model.transition, model.likelihood, batch, model.dtype, self.settings.objective)
-        sweep = self.smoother.run(auxiliary, count, seed)
+        sweep = self.smoother.run(auxiliary, CHEAP_PATHS if isinstance(self.smoother, KalmanSmoother) else count, seed)
         outcome = self._judge(sweep, weights.to(model.device), sum(series.lengths))
         optimizer.zero_grad()
         if not self._sound(outcome, minibatch):
@@ -91,10 +95,13 @@ class Learner:
             self.safe = {"bound": outcome.bound, "rows": sum(series.lengths), "judged": True}
             self.safe["tensors"] = {name: value.clone() for name, value in model.state_dict().items()}
         self.steps += 1
-        self.last = samples = Samples.of(batch, sweep.states, sweep.successors, weights)
+        self.last = samples = every_path = Samples.of(batch, sweep.states, sweep.successors, weights)
+        if sweep.states.shape[1] > count:
+            self.last = samples = Samples.of(batch, sweep.states[:, :count], sweep.successors[:, :count], weights)
         old = [gp.frozen_basis() for gp in self.gps]
         old_mean = model.transition.prior_mean(old[0], old[0].points)
-        self.maps.update(samples, rho, self.average)
+        self.maps.update_transition(every_path, rho, self.average)
+        self.maps.update_emission(samples, rho, self.average)
         objective = self.objective(samples, rho, old, old_mean)
         if objective.requires_grad:
             backward(-objective / sum(series.lengths))

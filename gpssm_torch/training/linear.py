@@ -138,10 +138,6 @@ class LinearMaps:
                 self.free[quantity.columns[0]][:, quantity.columns[1]] = 0
 
     @torch.no_grad()
-    def update(self, samples: Samples, rho: float, average: Callable[[Tensor], Tensor]) -> None:
-        self.update_transition(samples, rho, average)
-        self.update_emission(samples, rho, average)
-
     def update_transition(self, samples: Samples, rho: float, average: Callable[[Tensor], Tensor]) -> None:
         transition, size = self.model.transition, self.model.transition.state_dim
         gradient, curvature = map(average, transition_slopes(transition, *samples[3:]))
@@ -160,6 +156,7 @@ class LinearMaps:
             spread = gram[:size, :size] / gram[-1, -1] - torch.outer(mean, mean)
             transition.initial_covariance.copy_(spread + torch.diag_embed(1e-4 * spread.diagonal().abs() + 1e-6))
 
+    @torch.no_grad()
     def update_emission(self, samples: Samples, rho: float, average: Callable[[Tensor], Tensor]) -> None:
         likelihood = self.model.likelihood
         if not isinstance(likelihood, LinearLikelihood) or not self.free["weights"].any():
