@@ -8,7 +8,7 @@ from common import arguments, rmse, table
 import gpssm_torch as gpssm
 
 CHECKS = (0, 500, 1000, 3000)  # rows after the change
-FORGETTING = (1.0, 0.998)
+FORGETTING = (1.0, 0.998, 0.99)
 
 
 def moved_kink(steps: int, seed: int) -> tuple[np.ndarray, np.ndarray]:

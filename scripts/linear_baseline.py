@@ -4,11 +4,14 @@ import numpy as np
 import pandas as pd
 from nfoursid.nfoursid import NFourSID
 
+MOST_ROWS = 5000  # the package's memory grows with the square of the rows
+
 
 class LinearModel:
     """For one output (T, 1), and inputs (T, U) or None."""
 
     def __init__(self, y: np.ndarray, u: np.ndarray | None, order: int, block_rows: int = 10) -> None:
+        y, u = y[:MOST_ROWS], None if u is None else u[:MOST_ROWS]
         self.y_mean, self.u_mean = y.mean(0), 0.0 if u is None else u.mean(0)
         frame = pd.DataFrame(np.c_[y - self.y_mean, self._inputs(u, len(y))]).rename(columns=str)
         method = NFourSID(frame, ["0"], list(frame.columns[1:]) or None, num_block_rows=block_rows)

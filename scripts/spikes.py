@@ -146,7 +146,7 @@ def draw(model: gpssm.GPSSM, counts: np.ndarray) -> None:
         ax.contourf(*axes, surface[:, 1].reshape(60, 60), levels=14, cmap="coolwarm", alpha=0.7)
         ax.plot(*track.T, color="#222", linewidth=0.6)
         ax.set(
-            title=f"Sampled function {k} and its path" if k else "Mean function, smoothed path",
+            title=f"Sampled function {k}, Q = 0" if k else "Mean function, smoothed path",
             xlabel="x₁",
             ylabel="x₂",
         )
