@@ -33,7 +33,7 @@ PATHS = 32
 def is_plant(model: GPSSM) -> bool:
     """Whether a free run from the inputs says anything about the model."""
     likelihood = model.likelihood
-    return model.transition.input_dim > 0 and type(likelihood) is LinearLikelihood and not likelihood.counts
+    return model.transition.input_dim > 0 and isinstance(likelihood, LinearLikelihood) and not likelihood.counts
 
 
 class FreeRun:
@@ -172,6 +172,8 @@ class _Refiner:
 def refine(model: GPSSM, pilot: Series, smoother: Smoother, stable: bool) -> float:
     """Move the mean dynamics, in place, halfway to the best score if that is clearly better. Returns by how much."""
     transition = model.transition
+    if type(model.likelihood) is not LinearLikelihood:  # the sensitivities assume a linear emission
+        return 0.0
     if (
         len(transition.log_noise) * (transition.linear.shape[1] + len(transition.gp.frozen_basis().points))
         > MOST_PARAMETERS
