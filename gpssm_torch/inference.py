@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -128,7 +128,7 @@ def _with_masked_units(model: "GPSSM", series: Series, window: Window, mean: Ten
     first, last = max(0, start - LOOKAHEAD), min(stop + LOOKAHEAD, series.lengths[trial])
     batch = model.batch(series, [Window(trial, first, last)])
     predictive = require_gaussian(auxiliary_model(model.transition, likelihood, batch, model.dtype), "Kalman")
-    result = gaussian_pass(predictive, _backend(model))
+    result = gaussian_pass(predictive, backend_of(model))
     means, roots = result[:2] if causal else result.smoothed()
     nodes, weights = sigma_rule(means.shape[-1], mean)
     points = (means.unsqueeze(2) + nodes @ roots.double().mT).transpose(1, 2)
@@ -177,12 +177,12 @@ def require_path_memory(model: "GPSSM", samples: int, steps: int, argument: str)
     )
 
 
-def _backend(model: "GPSSM") -> str:
+def backend_of(model: "GPSSM") -> Literal["auto", "fused", "torch"]:
     return getattr(model.smoother, "backend", "auto")
 
 
 def _is_fused(model: "GPSSM", dynamics: Dynamics) -> bool:
-    return driver.permitted(obstacle(dynamics.posterior), _backend(model))
+    return driver.permitted(obstacle(dynamics.posterior), backend_of(model))
 
 
 def run_paths(

@@ -226,7 +226,7 @@ class GPSSM(nn.Module):
     def _smoother(self, num_particles: int | None) -> Smoother:
         if num_particles is None:
             return self.smoother
-        return ParticleSmoother(num_particles, backend=getattr(self.smoother, "backend", "auto"))
+        return ParticleSmoother(num_particles, backend=inference.backend_of(self))
 
     def _estimate(
         self, y: Any, inputs: Any, samples: int, particles: int | None, seed: int | None, causal: bool

@@ -12,6 +12,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from torch import nn
 
 from gpssm_torch.data.batch import Batch
+from gpssm_torch.inference import backend_of
 from gpssm_torch.likelihoods.linear import LinearLikelihood
 from gpssm_torch.runtime import derive_seed
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
@@ -93,7 +94,7 @@ class RowLearner:
         )
         outputs, inputs, past = (torch.zeros(1, *size, dtype=torch.float64) for size in sizes)
         predictive = auxiliary_model(model.transition, likelihood, Batch(outputs, inputs, past, [2]), model.dtype)
-        fused = driver.select(predictive, getattr(smoother, "backend", "auto"))
+        fused = driver.select(predictive, backend_of(model))
         return None if fused is None else RowLearner(model, Packed(fused), samples)
 
     def serves(self, model: "GPSSM") -> bool:

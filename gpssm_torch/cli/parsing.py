@@ -49,11 +49,11 @@ def _choices(hint: Any) -> list[str]:
     return [choice for part in get_args(hint) for choice in _choices(part)]
 
 
-def _entry(action: argparse.Action, text: str, default: Any) -> str:
+def _entry(action: argparse.Action, text: str) -> str:
     choices = list(map(str, action.choices or _choices(getattr(action, "_typehint", None))))
     text += f" Choices: {' '.join(choices)}" if len(choices) > 1 else ""
     name = next((flag for flag in action.option_strings if flag.startswith("--")), action.dest.upper())
-    name += "" if default is None else f" [{default}]"
+    name += "" if action.default is None else f" [{action.default}]"
     lead, indent = f"  {name:{COLUMN - 3}} ", " " * COLUMN
     wrapped = textwrap.fill(" ".join(text.split()), 100, initial_indent=indent, subsequent_indent=indent)
     return lead + wrapped.lstrip() if len(lead) <= COLUMN else f"{lead.rstrip()}\n{wrapped}"
@@ -67,10 +67,10 @@ def use_short_help(parser: Any, head: str, texts: Mapping[str, str], groups: Map
 
     def format_help() -> str:
         actions = {action.dest: action for action in parser._actions if not action.dest.endswith(".help")}
-        lines = [head, "", *(_entry(actions[name], text, actions[name].default) for name, text in texts.items())]
+        lines = [head, "", *(_entry(actions[name], text) for name, text in texts.items())]
         for prefix, title in groups.items():
             members = (action for name, action in actions.items() if name.startswith(prefix))
-            lines += ["", title, *(_entry(action, action.help or "", action.default) for action in members)]
+            lines += ["", title, *(_entry(action, action.help or "") for action in members)]
         return "\n".join(lines) + "\n"
 
     parser.format_help = format_help

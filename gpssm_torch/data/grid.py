@@ -186,8 +186,7 @@ def to_frame(
         if not _keeps_time(frame) and empty[-1] >= len(empty):
             raise ValueError(
                 f"row {lines[next(i for k, i in enumerate(empty) if i > k)]} is empty, which is ambiguous: "
-                "it could be a "
-                "missing sample, or only spacing. Set empty_rows to 'gap' or 'skip'."
+                "it could be a missing sample, or only spacing. Set empty_rows to 'gap' or 'skip'."
             )
         frame = frame.drop(index=empty).reset_index(drop=True)
     return frame

@@ -78,8 +78,8 @@ def _behaviour(model: GPSSM, bin_width: float | None) -> Iterator[str]:
         "Equilibria and cycles", f"With the process noise off. Spreads and shares are over 50 sampled functions.{held}"
     )
     rows = [("Fixed point", "Eigenvalues", "Largest modulus", "Present in", "Stable in")]
+    rounding = 1e-12 * model.transition.state_scaler.scale.cpu()
     for point in analysis.fixed_points(model)[:12]:
-        rounding = 1e-12 * model.transition.state_scaler.scale.cpu()
         pairs = zip(*(part * (part.abs() > rounding) for part in (point.state, point.state_std)), strict=True)
         state = ", ".join(f"{value + 0:.4g} ± {std:.2g}" for value, std in pairs)
         values = ", ".join(

@@ -191,5 +191,5 @@ def refine(model: GPSSM, pilot: Series, smoother: Smoother, stable: bool) -> flo
     if not best_score > before + WORTHWHILE:
         transition.load_state_dict(saved)
         return 0.0
-    refiner.apply((refiner.origin + best) / 2)  # the two estimates err in different ways, and their mean beats both
+    refiner.apply((refiner.origin + best) / 2)  # the two estimates err in different ways, so their mean is steadier
     return best_score - before
