@@ -9,24 +9,24 @@ __version__ = "0.1.0"
 _HOMES = {
     "fit": "training.fit",
     "Settings": "training.settings",
-    "GPSSMModule": "training.module",
-    "GPSSMDataModule": "training.datamodule",
+    "GPSSMModule": "training.lightning.module",
+    "GPSSMDataModule": "training.lightning.datamodule",
     "GPSSM": "model",
     "load": "model",
-    "Transition": "gp.transition",
+    "Transition": "ssm.transition",
     "NaturalStrategy": "gp.strategy",
-    "LinearLikelihood": "likelihoods.linear",
-    "GPLikelihood": "likelihoods.gp",
+    "LinearLikelihood": "ssm.likelihoods.linear",
+    "GPLikelihood": "ssm.likelihoods.gp",
     "ParticleSmoother": "smoothers.particle",
     "GibbsSmoother": "smoothers.particle",
     "KalmanSmoother": "smoothers.kalman",
     "VariationalSmoother": "smoothers.variational",
     "smooth_program": "smoothers.program",
-    "read_table": "data.tables",
-    "read_spikes": "data.spike_formats",
-    "SpikeTrains": "data.spikes",
-    "fixed_points": "analysis",
-    "limit_cycle": "analysis",
+    "read_table": "io.tables",
+    "read_spikes": "io.spike_formats",
+    "SpikeTrains": "io.spikes",
+    "fixed_points": "evaluation.analysis",
+    "limit_cycle": "evaluation.analysis",
 }
 _MODULES = {"plots": "report.plots", "systems": "data.systems"}
 
@@ -56,24 +56,24 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from gpssm_torch.analysis import fixed_points, limit_cycle
     from gpssm_torch.data import systems
-    from gpssm_torch.data.spike_formats import read_spikes
-    from gpssm_torch.data.spikes import SpikeTrains
-    from gpssm_torch.data.tables import read_table
+    from gpssm_torch.evaluation.analysis import fixed_points, limit_cycle
     from gpssm_torch.gp.strategy import NaturalStrategy
-    from gpssm_torch.gp.transition import Transition
-    from gpssm_torch.likelihoods.gp import GPLikelihood
-    from gpssm_torch.likelihoods.linear import LinearLikelihood
+    from gpssm_torch.io.spike_formats import read_spikes
+    from gpssm_torch.io.spikes import SpikeTrains
+    from gpssm_torch.io.tables import read_table
     from gpssm_torch.model import GPSSM, load
     from gpssm_torch.report import plots
     from gpssm_torch.smoothers.kalman import KalmanSmoother
     from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
     from gpssm_torch.smoothers.program import smooth_program
     from gpssm_torch.smoothers.variational import VariationalSmoother
-    from gpssm_torch.training.datamodule import GPSSMDataModule
+    from gpssm_torch.ssm.likelihoods.gp import GPLikelihood
+    from gpssm_torch.ssm.likelihoods.linear import LinearLikelihood
+    from gpssm_torch.ssm.transition import Transition
     from gpssm_torch.training.fit import fit
-    from gpssm_torch.training.module import GPSSMModule
+    from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
+    from gpssm_torch.training.lightning.module import GPSSMModule
     from gpssm_torch.training.settings import Settings
 
 

@@ -1,28 +1,29 @@
 """The GP state-space model and its verbs."""
 
 import os
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gpssm_torch import inference, online, parameters, storage
-from gpssm_torch.data.batch import Batch
-from gpssm_torch.data.series import Names, Series, Window, as_series
-from gpssm_torch.gp.transition import Transition
-from gpssm_torch.likelihoods.base import Likelihood
-from gpssm_torch.likelihoods.module import ModuleLikelihood
-from gpssm_torch.results import Forecast, Simulation, StateEstimate, in_layout
-from gpssm_torch.runtime import derive_seed, require_count, resolve_seed, seeded
+from gpssm_torch.inference import online, simulation, sweeps
+from gpssm_torch.inference.results import Forecast, Simulation, StateEstimate, in_layout
+from gpssm_torch.runtime.checks import as_flag, given, require_count, warn_unused
+from gpssm_torch.runtime.seeds import derive_seed, resolve_seed, seeded
 from gpssm_torch.smoothers.particle import ParticleSmoother
-from gpssm_torch.smoothers.protocol import Smoother
+from gpssm_torch.ssm import parameters
+from gpssm_torch.ssm.likelihoods.base import Likelihood
+from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.ssm.protocol import Smoother
+from gpssm_torch.ssm.transition import Transition
+from gpssm_torch.storage.files import read_stored, write_stored
+from gpssm_torch.storage.payload import build_parts, custom_roles, damage_reported, fill_parts, pack, payload_of
 
 PREDICTIVE_PARTICLES = 512
 
 
-class GPSSM(nn.Module):
+class GPSSM(Parts):
     """A Gaussian process state-space model with D states, U inputs and E channels. `fit` returns one.
 
     `y` is an array, tensor or DataFrame of shape (T,), (T, E) or (B, T, E), or a list of trials, which gives a list
@@ -40,35 +41,8 @@ class GPSSM(nn.Module):
         record: How training went: the bound and effective sample size at each step, the starts tried, any warnings.
     """
 
-    marker: Tensor
-
     def __init__(self, transition: Transition, likelihood: Likelihood, smoother: Smoother | None = None) -> None:
-        super().__init__()
-        if not isinstance(transition, Transition) or not isinstance(likelihood, Likelihood):
-            raise ValueError("GPSSM takes a Transition and a likelihood, such as a LinearLikelihood.")
-        sizes = [(part.state_dim, part.input_dim) for part in (transition, likelihood)]
-        if sizes[0] != sizes[1]:
-            raise ValueError(
-                f"(state_dim, input_dim) is {sizes[0]} in the transition and {sizes[1]} in the likelihood."
-            )
-        self.transition, self.likelihood = transition, likelihood
-        if isinstance(likelihood, ModuleLikelihood):
-            likelihood.state_scaler = transition.state_scaler
-        self.smoother: Smoother = smoother or ParticleSmoother(PREDICTIVE_PARTICLES)
-        self.output_names: Names = None
-        self.input_names: Names = None
-        self.record: dict[str, Any] = {}
-        self.stream: online.Stream | None = None
-        self.register_buffer("marker", torch.zeros((), dtype=torch.float64), persistent=False)  # follows `to`
-
-    @property
-    def dtype(self) -> torch.dtype:
-        """Of the results, and of sweeps on the PyTorch path."""
-        return self.marker.dtype
-
-    @property
-    def device(self) -> torch.device:
-        return self.marker.device
+        super().__init__(transition, likelihood, smoother or ParticleSmoother(PREDICTIVE_PARTICLES))
 
     @property
     def state(self) -> Tensor:
@@ -114,7 +88,7 @@ class GPSSM(nn.Module):
         """log p(y[t] | y[:t]) in nats, shape (T,). A row with nothing observed scores 0."""
         series = self.series(y, inputs)
         return in_layout(
-            inference.log_probs(self, series, self._smoother(num_particles), resolve_seed(seed)), series.layout
+            sweeps.log_probs(self, series, self._smoother(num_particles), resolve_seed(seed)), series.layout
         )
 
     @torch.no_grad()
@@ -132,8 +106,8 @@ class GPSSM(nn.Module):
         horizon, samples = require_count("horizon", horizon), require_count("num_samples", num_samples)
         series, smoother, seed = self.series(y, inputs, horizon), self._smoother(num_particles), resolve_seed(seed)
         trials = range(len(series.lengths))
-        inference.require_path_memory(self, samples, horizon * len(trials), "horizon")
-        return in_layout([inference.forecast(self, series, b, smoother, samples, seed) for b in trials], series.layout)
+        simulation.require_path_memory(self, samples, horizon * len(trials), "horizon")
+        return in_layout([simulation.forecast(self, series, b, smoother, samples, seed) for b in trials], series.layout)
 
     @torch.no_grad()
     def simulate(
@@ -156,7 +130,7 @@ class GPSSM(nn.Module):
             require_count("num_samples", num_samples),
             resolve_seed(seed),
         )
-        inference.require_path_memory(self, samples, steps, "steps")
+        simulation.require_path_memory(self, samples, steps, "steps")
         if inputs is not None and np.ndim(inputs) and len(inputs) != steps:
             raise ValueError(f"inputs has {len(inputs)} rows, and needs one for each of the {steps} steps.")
         series = self.series(np.full((steps, self.likelihood.output_dim), np.nan), inputs)
@@ -169,7 +143,9 @@ class GPSSM(nn.Module):
                 raise ValueError(f"initial_state must be finite, of shape (D,) or (num_samples={samples}, D).")
             start = self.transition.state_scaler.standardise(start).expand(samples, -1)
         batch = self.batch(series, series.whole())
-        return inference.simulate(self, start, batch.inputs[0], batch, process_noise, derive_seed(seed, 1))
+        return simulation.simulate(
+            self, start, batch.inputs[0], batch, as_flag("process_noise", process_noise), derive_seed(seed, 1)
+        )
 
     @torch.no_grad()
     def update(
@@ -194,53 +170,31 @@ class GPSSM(nn.Module):
         """
         if not isinstance(forgetting, float | int) or not 0 < forgetting <= 1:
             raise ValueError(f"forgetting must be above 0 and at most 1, such as 0.999, got {forgetting!r}.")
+        new_sequence, follow = as_flag("new_sequence", new_sequence), as_flag("follow", follow)
         online.update(self, self.series(y, inputs), new_sequence, float(forgetting), follow, resolve_seed(seed))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its stream, to one file that `load` opens. The write is atomic."""
-        storage.write(storage.pack(self), path)
-
-    def series(self, y: Any, inputs: Any, future: int = 0) -> Series:
-        """Check data against this model. Internal."""
-        series = as_series(y, inputs, output_names=self.output_names, input_names=self.input_names, future=future)
-        if series.output_dim != self.likelihood.output_dim:
-            raise ValueError(
-                f"y has {series.output_dim} channel(s), and the model has {self.likelihood.output_dim}. "
-                f"Give y the shape (T, {self.likelihood.output_dim}), with NaN for an absent channel."
-            )
-        if series.input_dim != self.transition.input_dim:
-            raise ValueError(
-                f"inputs has {series.input_dim} column(s), and the model takes {self.transition.input_dim}."
-            )
-        if self.likelihood.counts:
-            series.require_counts()
-        return series
-
-    def batch(self, series: Series, windows: Sequence[Window]) -> Batch:
-        """Windows in standard units, on the model's device. Internal."""
-        lead = self.likelihood.history_length
-        outputs, inputs = (torch.from_numpy(part).to(self.device) for part in series.gather(windows, lead))
-        outputs, inputs = self.likelihood.scaler.standardise(outputs), self.transition.input_scaler.standardise(inputs)
-        return Batch(outputs[:, lead:], inputs, outputs[:, :lead], [w.stop - w.start for w in windows])
+        write_stored(pack(self), path)
 
     def _smoother(self, num_particles: int | None) -> Smoother:
         if num_particles is None:
             return self.smoother
-        return ParticleSmoother(num_particles, backend=inference.backend_of(self))
+        return ParticleSmoother(num_particles, backend=self.backend)
 
     def _estimate(
         self, y: Any, inputs: Any, samples: int, particles: int | None, seed: int | None, causal: bool
     ) -> Any:
         series, samples = self.series(y, inputs), require_count("num_samples", samples)
-        results = inference.estimates(self, series, self._smoother(particles), samples, resolve_seed(seed), causal)
+        results = sweeps.estimates(self, series, self._smoother(particles), samples, resolve_seed(seed), causal)
         return in_layout(results, series.layout)
 
 
 def restore(payload: dict[str, Any], **custom: nn.Module | None) -> GPSSM:
-    """The model in a payload of `storage.pack`."""
-    with storage.damage_reported():
-        model = GPSSM(*storage.build_parts(payload, custom))
-        storage.fill(model, payload)
+    """The model in a payload of `pack`."""
+    with damage_reported():
+        model = GPSSM(*build_parts(payload, custom))
+        fill_parts(model, payload)
     return model
 
 
@@ -255,4 +209,7 @@ def load(
 
     A `kernel`, `mean` or `likelihood` module of your own class is stored by its values alone: pass a new instance.
     """
-    return restore(storage.payload_of(storage.read(path), path), kernel=kernel, mean=mean, likelihood=likelihood)
+    payload, custom = payload_of(read_stored(path), path), {"kernel": kernel, "mean": mean, "likelihood": likelihood}
+    model = restore(payload, **custom)
+    warn_unused([role for role in given(**custom) if role not in custom_roles(payload)], "the file holds its own")
+    return model

@@ -19,7 +19,7 @@ from gpssm_torch import GPSSM
 def factors(model: GPSSM) -> dict[str, np.ndarray]:
     """A one-state Matérn 3/2 model in standard units, as plain numbers."""
     dynamics = model.transition.dynamics("paper")
-    basis, q = dynamics.posterior.basis, dynamics.posterior.q
+    basis, q = dynamics.function.gp.basis, dynamics.function.gp.q
     whiten, scale, spread = basis.whiten[0], basis.amplitude[0] ** 2, q.root[0] @ basis.whiten[0]
     values = {
         "points": basis.points[:, 0],
@@ -27,8 +27,8 @@ def factors(model: GPSSM) -> dict[str, np.ndarray]:
         "weights": basis.amplitude[0] * q.mean[0] @ whiten,
         "form": scale * (spread.T @ spread - whiten.T @ whiten),
         "scale": scale,
-        "slope": dynamics.linear[0, 0],
-        "offset": dynamics.offset[0],
+        "slope": dynamics.function.matrix[0, 0],
+        "offset": dynamics.function.offset[0],
         "q": dynamics.noise[0],
         "r": model.likelihood.log_shape[0].exp(),
         "mean": model.transition.initial_mean[0],

@@ -14,17 +14,19 @@ import pytorch_lightning as pl
 import torch
 
 import gpssm_torch as gpssm
-from gpssm_torch import storage, systems
+from gpssm_torch import systems
 from gpssm_torch.cli import main
+from gpssm_torch.storage.files import CHECKPOINT_FILE
+from gpssm_torch.storage.payload import VERSION
 
-FOLDER = Path(__file__).parents[1] / "tests" / "stored" / f"v{storage.VERSION}"
+FOLDER = Path(__file__).parents[1] / "tests" / "stored" / f"v{VERSION}"
 
 
 class StopEarly(pl.Callback):
     """Ends the run just after its first checkpoint, as a kill would."""
 
     def on_train_batch_start(self, trainer: pl.Trainer, *_: Any) -> None:
-        if (Path(trainer.default_root_dir) / storage.CHECKPOINT_FILE).exists():
+        if (Path(trainer.default_root_dir) / CHECKPOINT_FILE).exists():
             raise SystemExit
 
 
@@ -67,6 +69,6 @@ if __name__ == "__main__":
         try:
             main(["fit", "--config", "kink", *flags])
         except SystemExit:
-            shutil.copy(Path(run) / storage.CHECKPOINT_FILE, FOLDER / "kink.ckpt")
+            shutil.copy(Path(run) / CHECKPOINT_FILE, FOLDER / "kink.ckpt")
     expected["kink.ckpt"] = predictions(gpssm.load(FOLDER / "kink.ckpt"), examples["kink.pt"][0].outputs, None)
     torch.save(expected, FOLDER / "expected.pt")

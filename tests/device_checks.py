@@ -12,7 +12,7 @@ from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.strategies import SingleDeviceStrategy
 
 import gpssm_torch as gpssm
-from gpssm_torch.training.fit import TRAINER_DEFAULTS
+from gpssm_torch.training.lightning.quiet import TRAINER_DEFAULTS
 
 if sys.argv[1] == "cuda":
     DEVICE, context = torch.device("cuda:0"), contextlib.nullcontext()

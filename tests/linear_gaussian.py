@@ -5,8 +5,8 @@ import torch
 from scipy.stats import multivariate_normal
 
 from gpssm_torch.data.batch import Batch
-from gpssm_torch.gp.transition import Transition
-from gpssm_torch.likelihoods.linear import LinearLikelihood
+from gpssm_torch.ssm.likelihoods.linear import LinearLikelihood
+from gpssm_torch.ssm.transition import Transition
 
 A = np.array([[0.8, 0.3], [-0.3, 0.7]])
 B = np.array([[0.5], [-0.2]])

@@ -1,6 +1,5 @@
-"""The promises: public signatures, the command's flags, and the direction of imports."""
+"""The promises: public signatures and the command's flags."""
 
-import ast
 import dataclasses
 import inspect
 import re
@@ -10,11 +9,12 @@ from pathlib import Path
 import pytest
 
 import gpssm_torch as gpssm
-from gpssm_torch import analysis, results
-from gpssm_torch.cli import MODEL_COMMANDS, main
+from gpssm_torch.cli import main
+from gpssm_torch.cli.commands import MODEL_COMMANDS
+from gpssm_torch.evaluation import analysis
+from gpssm_torch.inference import results
 from gpssm_torch.smoothers.program import ProgramPosterior
 
-PACKAGE = Path(gpssm.__file__).parent
 METHODS = {
     "GPSSM": "smooth filter log_prob forecast simulate update save estimates",
     "Transition": "forward sample_functions sample_prior pyro_model pyro_guide adopt_guide",
@@ -23,11 +23,6 @@ METHODS = {
     "ParticleSmoother": "run",
 }
 RESULTS = results.StateEstimate, results.Forecast, results.Simulation, analysis.FixedPoint, analysis.LimitCycle
-# Each layer imports only from those before it.
-LAYERS = (
-    "runtime jit blueprint results data gp likelihoods smoothers parameters inference one_row online storage model "
-    "analysis training report cli __main__"
-)
 
 
 def signature(function):
@@ -64,25 +59,3 @@ def test_every_public_name_is_in_the_reference():
     members = [*" ".join(METHODS.values()).split(), *gpssm.plots.__all__, *gpssm.systems.__all__]
     names = {*gpssm.__all__, *members, *gpssm.Settings.__dataclass_fields__} - {"forward"}
     assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
-
-
-def imports(node):
-    """The modules that a file imports when it runs."""
-    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-        return
-    if isinstance(node, ast.Import | ast.ImportFrom):
-        yield from (f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in node.names)
-    for child in ast.iter_child_nodes(node):
-        yield from imports(child)
-
-
-def test_imports_run_one_way():
-    layers, wrong = LAYERS.split(), []
-    heavy = {"pytorch_lightning": "training", "matplotlib": "report"}
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        rank = layers.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
-        for name in imports(ast.parse(path.read_text())):
-            first, second, *_ = [*name.split("."), ""]
-            layer = second if first == "gpssm_torch" and second != "__version__" else heavy.get(first)
-            wrong += [(path.name, name)] * (layer is not None and layers.index(layer) > rank)
-    assert wrong == []

@@ -11,7 +11,8 @@ import torch
 from helpers import same_state
 
 import gpssm_torch as gpssm
-from gpssm_torch.cli import MODEL_COMMANDS, TRAINER_COMMANDS, main
+from gpssm_torch.cli import main
+from gpssm_torch.cli.commands import MODEL_COMMANDS, TRAINER_COMMANDS
 
 OUTPUT, INPUT, TIME = "=<b>x</b> $a_{ $", "force", "@when"
 QUICK = ["--model.max_steps", 4, "--model.num_inducing", 8]

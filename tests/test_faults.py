@@ -65,15 +65,15 @@ def test_a_stopped_run_resumes_to_the_same_model(command, stop):
 def test_a_kill_during_a_save_leaves_the_previous_file(tmp_path):
     (tmp_path / "model.pt").write_text("previous")
     code = (
-        "import os\nfrom gpssm_torch.runtime import atomic_write\nwith atomic_write('model.pt') as f: f.write(b'x'); "
-        "f.flush(); os._exit(9)"
+        "import os\nfrom gpssm_torch.runtime.files import atomic_write\nwith atomic_write('model.pt') as f: "
+        "f.write(b'x'); f.flush(); os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 9
     assert (tmp_path / "model.pt").read_text() == "previous"
 
 
 def test_ctrl_c_stops_the_fused_kernel_midway(trained_kink, monkeypatch):
-    from gpssm_torch.smoothers.fused import particles
+    from gpssm_torch.fused import particles
 
     run_filter, evidence = particles.run_filter, []
 

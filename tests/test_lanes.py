@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gpssm_torch import jit
-from gpssm_torch.smoothers.fused.functions import cos_turns, exp, log, normal
-from gpssm_torch.smoothers.fused.lanes import WIDTH, load, store, uniform
+from gpssm_torch.fused.functions import cos_turns, exp, log, normal
+from gpssm_torch.fused.lanes import WIDTH, load, store, uniform
+from gpssm_torch.runtime import jit
 
 
 @numba.njit

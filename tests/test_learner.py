@@ -7,11 +7,11 @@ from scipy import stats
 import gpssm_torch as gpssm
 from gpssm_torch.data.series import as_series
 from gpssm_torch.gp.statistics import Statistics
-from gpssm_torch.likelihoods.families import FAMILIES
-from gpssm_torch.training import segments
-from gpssm_torch.training.learner import Learner, TrainingError
-from gpssm_torch.training.linear import LARGEST_RADIUS, stabilised
-from gpssm_torch.training.samples import Samples
+from gpssm_torch.ssm.likelihoods.families import FAMILIES
+from gpssm_torch.ssm.samples import Samples
+from gpssm_torch.training.svi import segments
+from gpssm_torch.training.svi.learner import Learner, TrainingError
+from gpssm_torch.training.svi.linear import LARGEST_RADIUS, stabilised
 
 
 def samples_of(model, series, states, minibatch):
@@ -83,12 +83,14 @@ def test_families_match_scipy_and_their_own_slopes(name):
         torch.tensor([0.0, 3.0, 40.0]).double(),
         torch.tensor([0.3, -1.0, 3.5], dtype=torch.float64, requires_grad=True),
     )
+    y = y.clamp_max(FAMILIES[name].largest)
     family, mean = FAMILIES[name](torch.tensor(2.0).double(), torch.tensor(5.0).double()), eta.detach().numpy()
     expected = {
         "gaussian": stats.norm(mean, 2**0.5).logpdf,
         "student_t": stats.t(5, mean, 2**0.5).logpdf,
         "poisson": stats.poisson(np.exp(mean)).logpmf,
         "negative_binomial": stats.nbinom(2, 2 / (2 + np.exp(mean))).logpmf,
+        "bernoulli": stats.bernoulli(1 / (1 + np.exp(-mean))).logpmf,
     }[name]
     density = family.log_kernel(y, eta) + family.log_constant(y)
     np.testing.assert_allclose(density.detach(), expected(y.numpy()))

@@ -7,7 +7,7 @@ import torch
 from helpers import fit, kink_scores, rmse, same_state
 
 import gpssm_torch as gpssm
-from gpssm_torch import online
+from gpssm_torch.inference import absorb, online
 
 STREAM = gpssm.systems.kink(5000).outputs[500:]
 
@@ -18,7 +18,8 @@ def test_given_the_same_states_chunks_give_the_batch_optimum():
     expected = strategy.statistics(states[:-1], states[1:].T, transition.log_noise.exp()[:, None])
     with torch.no_grad():
         for rows in torch.arange(89).split([1, 1, 40, 47]):
-            online.absorb(transition, states[None, rows], states[None, rows + 1], 1.0, follow=False)
+            steps = states[None, rows], states[None, rows + 1], states[rows, :0]
+            absorb.Absorber(transition).add(*(part.numpy() for part in steps), 1.0, follow=False)
     torch.testing.assert_close(strategy.absorbed(), expected)
 
 
@@ -55,14 +56,14 @@ def test_a_bad_chunk_changes_nothing(kink_model, trained_kink, chunk):
 
 
 def test_an_interruption_halfway_changes_nothing(kink_model, trained_kink, monkeypatch):
-    absorb, calls = online.absorb, iter([False, True])
+    add, calls = absorb.Absorber.add, iter([False, True])
 
     def interrupted(*arguments):
-        absorb(*arguments)
+        add(*arguments)
         if next(calls):
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(online, "absorb", interrupted)
+    monkeypatch.setattr(absorb.Absorber, "add", interrupted)
     with pytest.raises(KeyboardInterrupt):
         kink_model.update(STREAM[:300] + 30)
     assert same_state(kink_model, trained_kink) and kink_model.stream.rows == 0
@@ -92,7 +93,7 @@ def test_forgetting_recovers_from_a_change(sine_model):
 
 def test_inducing_points_follow_the_state(sine_model, monkeypatch):
     u, grid, errors = 12 + np.random.default_rng(2).standard_normal(500), np.linspace(11, 13, 30)[:, None], []
-    monkeypatch.setattr(online, "MOST_INDUCING", 40)
+    monkeypatch.setattr(absorb, "MOST_INDUCING", 40)
     for follow in (False, True):
         model = copy.deepcopy(sine_model)
         model.update(driven(lambda x: np.sin(2 * x), u), u, follow=follow, new_sequence=True)

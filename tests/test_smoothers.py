@@ -4,13 +4,13 @@ import pytest
 import torch
 
 from gpssm_torch.gp.statistics import Statistics
-from gpssm_torch.gp.transition import Transition
-from gpssm_torch.likelihoods.gp import GPLikelihood
-from gpssm_torch.likelihoods.linear import LinearLikelihood
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.smoothers.kalman import KalmanSmoother, gaussian_filter
 from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
 from gpssm_torch.smoothers.variational import Chain, VariationalSmoother, maximise
+from gpssm_torch.ssm.likelihoods.gp import GPLikelihood
+from gpssm_torch.ssm.likelihoods.linear import LinearLikelihood
+from gpssm_torch.ssm.transition import Transition
 
 BACKENDS = ["fused", "torch"]
 SMOOTHERS = {

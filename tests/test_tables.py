@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 from gpssm_torch import read_table
-from gpssm_torch.data.columns import select_columns
+from gpssm_torch.io.columns import select_columns
 
 CLEAN = "flow,temp °C\n0.5,20.25\n-1.5,\n2.125,1021.5\n0.25,19\n"
 TABLE = pd.DataFrame({"flow": [0.5, -1.5, 2.125, 0.25], "temp °C": [20.25, np.nan, 1021.5, 19.0]})

@@ -8,7 +8,7 @@ import torch
 from helpers import fit
 
 import gpssm_torch as gpssm
-from gpssm_torch import inference
+from gpssm_torch.inference import sweeps
 
 SMOOTHERS = [gpssm.KalmanSmoother(), gpssm.ParticleSmoother(2000), gpssm.ParticleSmoother(2000, backend="torch")]
 
@@ -42,7 +42,7 @@ def test_simulation_starts_at_the_initial_state_and_obeys_the_inputs():
 def test_long_series_in_blocks_give_the_same_answers(monkeypatch):
     model, (y, u) = gpssm.GPSSM(*system.parts(), gpssm.KalmanSmoother()), system.sample(700)
     whole = model.log_prob(y, u), model.smooth(y, u, num_samples=3000, seed=0).states.mean(0)
-    monkeypatch.setattr(inference, "BLOCK_VALUES", 1)
+    monkeypatch.setattr(sweeps, "BLOCK_VALUES", 1)
     torch.testing.assert_close(model.log_prob(y, u), whole[0])
     torch.testing.assert_close(model.smooth(y, u, num_samples=3000, seed=0).states.mean(0), whole[1], atol=0.07, rtol=0)
 

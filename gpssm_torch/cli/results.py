@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from gpssm_torch.data.columns import Table
-from gpssm_torch.data.export import write_csv
+from gpssm_torch.io.columns import Table
+from gpssm_torch.io.export import write_csv
 from gpssm_torch.model import GPSSM
 from gpssm_torch.report.names import output_name
 

@@ -8,8 +8,9 @@ from typing import Any
 import pytorch_lightning as pl
 from pytorch_lightning.plugins.io import CheckpointIO
 
-from gpssm_torch import storage
-from gpssm_torch.runtime import atomic_write
+from gpssm_torch.runtime.files import atomic_write
+from gpssm_torch.storage.files import CHECKPOINT_FILE, MODEL_FILE, read_stored, write_stored
+from gpssm_torch.storage.payload import CHECKPOINT_KEY, payload_of
 
 CONFIG_FILE, REPORT_FILE, PREDICTIONS_FILE = "config.yaml", "report.html", "predictions.csv"
 CHECKPOINT_EVERY = 20  # steps
@@ -19,13 +20,13 @@ class SafeCheckpoints(CheckpointIO):
     """Writes atomically, and reads only tensors and plain data, whatever `weights_only` says."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        storage.write(checkpoint, path)
+        write_stored(checkpoint, path)
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
-        content = storage.read(path)
-        storage.payload_of(content, path)
-        if storage.CHECKPOINT_KEY not in content:
-            raise ValueError(f"{path} is a saved model, not a checkpoint. Pass the run's {storage.CHECKPOINT_FILE}.")
+        content = read_stored(path)
+        payload_of(content, path)
+        if CHECKPOINT_KEY not in content:
+            raise ValueError(f"{path} is a saved model, not a checkpoint. Pass the run's {CHECKPOINT_FILE}.")
         return content
 
     def remove_checkpoint(self, path: Any) -> None:
@@ -38,11 +39,11 @@ class RunFolder(pl.Callback):
     def __init__(self, config: str) -> None:
         self.config = config
 
-    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if not trainer.is_global_zero:
             return
         folder = Path(trainer.default_root_dir)
-        names = (CONFIG_FILE, storage.CHECKPOINT_FILE, storage.MODEL_FILE, REPORT_FILE, PREDICTIONS_FILE)
+        names = (CONFIG_FILE, CHECKPOINT_FILE, MODEL_FILE, REPORT_FILE, PREDICTIONS_FILE)
         earlier = [folder / name for name in names if (folder / name).exists()]
         if trainer.ckpt_path is not None and Path(trainer.ckpt_path).resolve().parent == folder.resolve():
             earlier = [path for path in earlier if path.name not in names[:2]]  # this run, carrying on
@@ -54,9 +55,9 @@ class RunFolder(pl.Callback):
         with atomic_write(folder / CONFIG_FILE) as file:
             file.write(self.config.encode())
 
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:  # type: ignore[override]
-        if module.schedule.step % CHECKPOINT_EVERY == 0:
-            self.on_train_end(trainer, module)
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if pl_module.schedule.step % CHECKPOINT_EVERY == 0:
+            self.on_train_end(trainer, pl_module)
 
-    def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        trainer.save_checkpoint(Path(trainer.default_root_dir) / storage.CHECKPOINT_FILE)
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        trainer.save_checkpoint(Path(trainer.default_root_dir) / CHECKPOINT_FILE)

@@ -1,5 +1,6 @@
 """`gpssm fit`, `validate`, `test` and `predict`, on `LightningCLI`."""
 
+import re
 import sys
 from dataclasses import fields
 from functools import cached_property
@@ -9,21 +10,22 @@ from typing import Any
 from pytorch_lightning.cli import LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from gpssm_torch import storage
-from gpssm_torch.cli import TRAINER_COMMANDS
+from gpssm_torch.cli.commands import TRAINER_COMMANDS
 from gpssm_torch.cli.parsing import DATA_HELP, explained, use_short_help
 from gpssm_torch.cli.results import by_channel, write_blocks
 from gpssm_torch.cli.run_folder import CONFIG_FILE, PREDICTIONS_FILE, REPORT_FILE, RunFolder, SafeCheckpoints
 from gpssm_torch.cli.verbs import read_for
-from gpssm_torch.data.columns import Table
 from gpssm_torch.data.series import Series
-from gpssm_torch.data.source import Source
+from gpssm_torch.evaluation.holdout import Split
+from gpssm_torch.io.columns import Table
+from gpssm_torch.io.source import Source
 from gpssm_torch.model import GPSSM
 from gpssm_torch.report import summary
-from gpssm_torch.training.datamodule import GPSSMDataModule
-from gpssm_torch.training.fit import TRAINER_DEFAULTS, Progress, quiet_lightning
-from gpssm_torch.training.holdout import Split
-from gpssm_torch.training.module import GPSSMModule
+from gpssm_torch.runtime.checks import warn_unused
+from gpssm_torch.storage.files import CHECKPOINT_FILE, MODEL_FILE
+from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
+from gpssm_torch.training.lightning.module import GPSSMModule
+from gpssm_torch.training.lightning.quiet import TRAINER_DEFAULTS, Progress, quiet_lightning
 from gpssm_torch.training.settings import Settings
 
 DEFAULT_FOLDER = "runs/latest"
@@ -87,19 +89,19 @@ class _Command(LightningCLI):
         if type(config.seed_everything) is int:
             config.model.seed = config.seed_everything
         if config.ckpt_path is not None and Path(config.ckpt_path).is_dir():
-            config.ckpt_path = str(Path(config.ckpt_path) / storage.CHECKPOINT_FILE)
+            config.ckpt_path = str(Path(config.ckpt_path) / CHECKPOINT_FILE)
         if config.data.bin_width and config.model.likelihood == "gaussian" and self.subcommand == "fit":
             config.model.likelihood = "poisson"  # binned spikes are counts
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         config = self.config_init[self.subcommand].trainer
         listed = config.plugins if isinstance(config.plugins, list) else [config.plugins] * (config.plugins is not None)
-        trainer = super().instantiate_trainer(**kwargs, plugins=[*listed, SafeCheckpoints()])
+        trainer: Any = super().instantiate_trainer(**kwargs, plugins=[*listed, SafeCheckpoints()])
         if self.subcommand == "fit":
             repeatable = self.config["fit"].clone()
             repeatable.ckpt_path = None
             text = self._parser("fit").dump(repeatable)
-            trainer.callbacks += [RunFolder(text), *([Progress()] if sys.stderr.isatty() else [])]  # type: ignore[attr-defined]
+            trainer.callbacks += [RunFolder(text), *([Progress()] if sys.stderr.isatty() else [])]
         return trainer
 
     def before_fit(self) -> None:
@@ -115,7 +117,7 @@ class _Command(LightningCLI):
             Path(self.trainer.default_root_dir),
             self.datamodule.source,
         )
-        model.save(folder / storage.MODEL_FILE)
+        model.save(folder / MODEL_FILE)
         scores = model.record.get("holdout", {})
         for name, text in [
             *summary.facts(model, scores),
@@ -125,10 +127,7 @@ class _Command(LightningCLI):
         write_report(
             model, self.datamodule.series, scores, Path(source.path or source.system).name, folder / REPORT_FILE
         )
-        print(
-            f"{'Files:':10}{folder} holds {REPORT_FILE}, {storage.MODEL_FILE}, "
-            f"{storage.CHECKPOINT_FILE} and {CONFIG_FILE}"
-        )
+        print(f"{'Files:':10}{folder} holds {REPORT_FILE}, {MODEL_FILE}, {CHECKPOINT_FILE} and {CONFIG_FILE}")
 
     def after_predict(self) -> None:
         model, path = self.model.model, Path(self.trainer.default_root_dir) / PREDICTIONS_FILE
@@ -143,8 +142,7 @@ def _find_config(name: str) -> str:
     """A file, or else the packaged example of that name, so that examples work from any install."""
     if Path(name).exists():
         return name
-    package = Path(__file__).parents[1]
-    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"  # in a clone
+    folder = Path(__file__).parents[1] / "configs"
     examples = {path.stem: path for path in folder.glob("*.yaml")}
     if Path(name).stem not in examples or Path(name).parent.name not in ("", "configs"):
         raise ValueError(
@@ -161,6 +159,9 @@ def run(command: str, arguments: list[str]) -> None:
         _find_config(item) if before in ("-c", "--config") else item
         for before, item in zip(["", *arguments], arguments, strict=False)
     ]
+    if command != "fit":  # a run's config holds them all, so only flags count. A class of the user's is needed.
+        named = (item.partition("=")[0] for item in arguments if re.match(r"--model\.(?!kernel|mean|likelihood)", item))
+        warn_unused(named, "the checkpoint's model is used as it is")
     flags = [*FLAGS, "data.holdout", "data.refit"]
     flags += [
         f"{group}.{field.name}" for group, kind in (("data", Source), ("model", Settings)) for field in fields(kind)

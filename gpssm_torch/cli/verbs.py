@@ -11,17 +11,17 @@ import numpy as np
 import torch
 from jsonargparse import ActionYesNo, ArgumentParser
 
-from gpssm_torch import storage
 from gpssm_torch.cli.parsing import DATA_HELP, explained, use_short_help
 from gpssm_torch.cli.results import Block, by_channel, write_blocks
 from gpssm_torch.data.clock import Clock
-from gpssm_torch.data.columns import Table
 from gpssm_torch.data.series import Series
-from gpssm_torch.data.source import Source
+from gpssm_torch.evaluation import holdout
+from gpssm_torch.inference.results import Forecast
+from gpssm_torch.io.columns import Table
+from gpssm_torch.io.source import Source
 from gpssm_torch.model import GPSSM, load
-from gpssm_torch.results import Forecast
-from gpssm_torch.runtime import derive_seed
-from gpssm_torch.training import holdout
+from gpssm_torch.runtime.seeds import derive_seed
+from gpssm_torch.storage.files import MODEL_FILE
 
 _CSV = "The CSV file to write. Default is standard output."
 _OUTPUTS = {
@@ -74,7 +74,7 @@ def read_for(model: GPSSM, source: Source, *, need_outputs: bool = True) -> Tabl
         ("units", "bin_width", "sample_rate") if trained.get("bin_width") else ("outputs", "inputs", "time", "trial")
     )
     inherited: dict[str, Any] = {name: trained.get(name) for name in known if getattr(source, name) is None}
-    table = replace(source, **inherited).load(need_outputs=need_outputs)
+    table = replace(source, **inherited if source.path else {}).load(need_outputs=need_outputs)
     step, expected = table.names["time_step"], trained.get("time_step")
     if step and expected and max(table.series.lengths) > 1 and not math.isclose(step, expected, rel_tol=0.05):
         raise ValueError(
@@ -151,7 +151,7 @@ def _score(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
 
 def _update(model: GPSSM, table: Table, options: Any) -> None:
     target = Path(options.output or options.model)
-    target = target / storage.MODEL_FILE if target.is_dir() else target
+    target = target / MODEL_FILE if target.is_dir() else target
     if target.suffix == ".ckpt":
         raise ValueError("A checkpoint is not updated in place. Name a new model file with --output.")
     model.update(table.series, new_sequence=options.new_sequence, forgetting=options.forgetting, seed=options.seed)

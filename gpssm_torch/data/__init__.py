@@ -1,1 +1,1 @@
-"""Series, file readers and simulated systems. Nothing here knows about models."""
+"""Checked series, clocks, batches and simulated systems."""

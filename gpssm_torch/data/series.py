@@ -70,14 +70,15 @@ class Series:
             inputs[row, stop - start :] = self.inputs[trial][stop - 1]
         return outputs, inputs
 
-    def require_counts(self) -> None:
-        """Raise unless every observed output is a whole number of at least zero."""
+    def require_counts(self, largest: float = np.inf) -> None:
+        """Raise unless every observed output is a whole number from 0 to `largest`."""
         for index, trial in enumerate(self.outputs):
             for offset, block in _blocks(trial):
-                bad = (block < 0) | (block > np.floor(block))
+                bad = (block < 0) | (block > np.floor(block)) | (block > largest)
                 if bad.any():
                     place = _locate("y", self.layout, index, offset, block, bad, self.output_names)
-                    raise ValueError(f"{place}, but counts are whole numbers, 0 or more. Use NaN for a missing count.")
+                    span = "0 or more" if largest == np.inf else f"from 0 to {largest:g} under this likelihood"
+                    raise ValueError(f"{place}, but counts are whole numbers, {span}. Use NaN for a missing count.")
 
 
 class Moments(NamedTuple):

@@ -1,1 +1,1 @@
-"""The sparse variational GP: q(u), its sufficient statistics, the transition and its frozen posterior."""
+"""The sparse variational GP: q(u), its statistics, the frozen posterior and sampled functions. No notion of time."""

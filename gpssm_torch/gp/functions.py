@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear, pad
 
 from gpssm_torch.gp.covariance import Stationary
-from gpssm_torch.gp.dynamics import Dynamics
 from gpssm_torch.gp.posterior import Posterior
+from gpssm_torch.runtime.seeds import options_of
 
 WAVES = 96  # each draw has frequencies of its own, so the draws' covariance is exact for any number
 
@@ -28,16 +27,16 @@ class Functions:
     def draw(posterior: Posterior, count: int, *, with_residual: bool) -> "Functions":
         """Draw from the global generator. The residual needs a spectral density: an RBF or Matérn kernel."""
         basis, q = posterior.basis, posterior.q
-        outputs, like = len(q.mean), {"dtype": q.mean.dtype, "device": q.mean.device}
-        noise = torch.randn(count, *q.mean.shape, **like)  # type: ignore[call-overload]
+        outputs, like = len(q.mean), options_of(q.mean)
+        noise = torch.randn(count, *q.mean.shape, **like)
         whitened = (q.mean + torch.einsum("sgm,gmn->sgn", noise, q.root)) * basis.amplitude.unsqueeze(-1)
         whiten = basis.whiten.expand(outputs, -1, -1)
         if with_residual and isinstance(basis.covariance, Stationary):
             frequencies = basis.covariance.sample_frequencies((count, WAVES))
         else:
             frequencies = q.mean.new_zeros(count, 0, basis.points.shape[-1])
-        phases = 2 * math.pi * torch.rand(frequencies.shape[:2], **like)  # type: ignore[call-overload]
-        heights = torch.randn(*phases.shape, outputs, **like) * basis.amplitude * math.sqrt(2 / WAVES)  # type: ignore[call-overload]
+        phases = 2 * math.pi * torch.rand(frequencies.shape[:2], **like)
+        heights = torch.randn(*phases.shape, outputs, **like) * basis.amplitude * math.sqrt(2 / WAVES)
         at_points = torch.cos(basis.points @ frequencies.mT + phases.unsqueeze(1)) @ heights
         whitened = whitened - torch.einsum("gmn,sng->sgm", whiten, at_points)
         return Functions(posterior, torch.einsum("sgm,gmn->sgn", whitened, whiten), frequencies, phases, heights)
@@ -64,8 +63,3 @@ class Functions:
         if self.has_residual:
             value = value + torch.cos(z @ self.frequencies.mT + self.phases.unsqueeze(1)) @ self.heights
         return value
-
-
-def next_states(dynamics: Dynamics, functions: Functions, z: Tensor) -> Tensor:
-    """The noiseless next state (S, N, D) under each drawn function, from z (S, N, P)."""
-    return linear(z, dynamics.linear, dynamics.offset) + pad(functions(z), (dynamics.integrators, 0))

@@ -17,7 +17,8 @@ from gpssm_torch.gp.covariance import General, as_covariance
 from gpssm_torch.gp.posterior import Basis, Posterior
 from gpssm_torch.gp.statistics import inverse_root
 from gpssm_torch.gp.strategy import NaturalStrategy, add_jitter
-from gpssm_torch.runtime import require_count, require_memory
+from gpssm_torch.runtime.checks import require_count
+from gpssm_torch.runtime.memory import require_memory
 
 
 class DoubleModule(nn.Module):

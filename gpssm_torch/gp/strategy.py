@@ -11,6 +11,7 @@ from linear_operator.operators import LinearOperator, MatmulLinearOperator
 from torch import Tensor
 
 from gpssm_torch.gp.statistics import Statistics, inverse_root
+from gpssm_torch.runtime.checks import as_flag
 
 JITTER = 1e-6  # relative to the prior variance, so that it means the same in any units
 
@@ -42,7 +43,9 @@ class NaturalStrategy(VariationalStrategy):
     ) -> None:
         size = inducing_points.shape[-2] if inducing_points.ndim > 1 else len(inducing_points)
         distribution = NaturalVariationalDistribution(size, torch.Size(batch_shape)).to(inducing_points)
-        super().__init__(model, inducing_points, distribution, learn_inducing_locations)
+        super().__init__(
+            model, inducing_points, distribution, as_flag("learn_inducing_locations", learn_inducing_locations)
+        )
         # Otherwise GPyTorch's first call overwrites q(u) with noise from the global generator.
         self.variational_params_initialized.fill_(1)
 

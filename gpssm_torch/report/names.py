@@ -1,7 +1,6 @@
 """What to call a model's channels and states."""
 
 from gpssm_torch.model import GPSSM
-from gpssm_torch.training.linear import has_identity_emission
 
 
 def output_name(model: GPSSM, channel: int) -> str:
@@ -9,5 +8,5 @@ def output_name(model: GPSSM, channel: int) -> str:
 
 
 def state_name(model: GPSSM, state: int) -> str:
-    named = model.output_names and has_identity_emission(model, {})
+    named = model.output_names and model.has_identity_emission()
     return f"state {state} ({output_name(model, state)})" if named else f"state {state}"

@@ -8,20 +8,20 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from html import escape
 from itertools import combinations, islice
-from typing import Any
 
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gpssm_torch import analysis
 from gpssm_torch.data.series import Series, Window
+from gpssm_torch.evaluation import analysis
+from gpssm_torch.evaluation.holdout import busiest_channels
 from gpssm_torch.model import GPSSM
 from gpssm_torch.report import plots, summary
 from gpssm_torch.report.drawing import draw_band, draw_calibration, label
 from gpssm_torch.report.names import output_name
-from gpssm_torch.runtime import atomic_write
-from gpssm_torch.training.holdout import busiest_channels
+from gpssm_torch.runtime.files import atomic_write
+from gpssm_torch.ssm.record import Scores
 
 SHOWN_ROWS = 600
 WIDE, SQUARE = (9.6, 2.5), (4.7, 3.6)
@@ -100,7 +100,7 @@ def _behaviour(model: GPSSM, bin_width: float | None) -> Iterator[str]:
         )
 
 
-def _sections(model: GPSSM, series: Series, scores: dict[str, Any], source: str) -> Iterator[str]:
+def _sections(model: GPSSM, series: Series, scores: Scores, source: str) -> Iterator[str]:
     counts, size = model.likelihood.counts, model.transition.state_dim
     channels, bin_width = busiest_channels(series, counts).tolist(), model.record.get("source", {}).get("bin_width")
     longest = max(series.whole(), key=lambda window: window.stop)
@@ -159,9 +159,7 @@ def _sections(model: GPSSM, series: Series, scores: dict[str, Any], source: str)
     yield _picture(partial(plots.filter_health, model=model, y=shown), WIDE, "Filter health")
 
 
-def write_report(
-    model: GPSSM, series: Series, scores: dict[str, Any], source: str, path: str | os.PathLike[str]
-) -> None:
+def write_report(model: GPSSM, series: Series, scores: Scores, source: str, path: str | os.PathLike[str]) -> None:
     """Write the report on `series`, which `source` names, with the held-out `scores` of `holdout.evaluate`."""
     page = _HEAD + "\n".join(_sections(model, series, scores, source)) + "\n</body></html>\n"
     with atomic_write(path) as file:

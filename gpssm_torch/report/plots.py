@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from scipy.signal import welch
 
 from gpssm_torch.data.series import Series
+from gpssm_torch.evaluation import holdout
 from gpssm_torch.model import GPSSM
 from gpssm_torch.report.drawing import DATA, MODEL, draw_band, draw_calibration, label
 from gpssm_torch.report.names import output_name, state_name
-from gpssm_torch.training import holdout
 
 __all__ = ["bound", "calibration", "filter_health", "forecast", "smoothed", "spectrum", "transition"]
 

@@ -1,11 +1,10 @@
 """What to tell the user about a run: a few facts, and advice when something looks wrong."""
 
-from typing import Any
-
 from gpssm_torch.model import GPSSM
+from gpssm_torch.ssm.record import Scores
 
 
-def facts(model: GPSSM, scores: dict[str, Any]) -> list[tuple[str, str]]:
+def facts(model: GPSSM, scores: Scores) -> list[tuple[str, str]]:
     """Labelled lines about the model, its training and its held-out `scores`."""
     record, transition = model.record, model.transition
     points = len(transition.gp.variational_strategy.inducing_points)
@@ -37,7 +36,7 @@ def facts(model: GPSSM, scores: dict[str, Any]) -> list[tuple[str, str]]:
     return lines
 
 
-def advice(model: GPSSM, scores: dict[str, Any]) -> list[str]:
+def advice(model: GPSSM, scores: Scores) -> list[str]:
     """One sentence or two for each thing that looks wrong."""
     record, notes = model.record, list(model.record.get("notes", ()))
     if "bound" in record:

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.linalg import solve_triangular, vecdot
 
 from gpssm_torch.data.batch import Batch
-from gpssm_torch.gp.dynamics import Dynamics, join
-from gpssm_torch.gp.transition import Transition
-from gpssm_torch.likelihoods.base import Likelihood, Observations
-from gpssm_torch.likelihoods.families import LARGEST_BLUR
-from gpssm_torch.likelihoods.linear import Emission
+from gpssm_torch.fused.families import LARGEST_BLUR
 from gpssm_torch.smoothers.gaussian import condition, sigma_rule
-from gpssm_torch.smoothers.protocol import Site
+from gpssm_torch.ssm.dynamics import Dynamics, join
+from gpssm_torch.ssm.likelihoods.base import Likelihood, Observations
+from gpssm_torch.ssm.likelihoods.linear import Emission
+from gpssm_torch.ssm.protocol import Site
+from gpssm_torch.ssm.transition import Transition
 
 
 class AuxiliaryModel:
@@ -52,7 +52,7 @@ class EmissionModel(AuxiliaryModel):
 
     @property
     def exact_sites(self) -> bool:
-        return self.observations.gp is None and self.observations.family.newton_steps == 0
+        return self.observations.function.posterior is None and self.observations.family.newton_steps == 0
 
     def site(self, t: int, mean: Tensor, root: Tensor) -> Site:
         """A Laplace approximation, found in a fixed number of damped Newton steps.
@@ -77,15 +77,15 @@ class EmissionModel(AuxiliaryModel):
             if remaining:
                 point, narrowed, _ = condition(mean, root, site)
                 eta = centre + (point - mean) @ matrix.mT
-                if family.counts:
+                if family.blurred:
                     blur = (matrix @ narrowed[:, 0]).square().sum(-1).unsqueeze(1).clamp_max(LARGEST_BLUR)
                     uncertain = blur if charged is None else charged + blur
         return site
 
     def _linearise(self, t: int, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
         """η ≈ centre + matrix (x − mean), and its variances. A GP emission is regressed on sigma points."""
-        if self.observations.gp is None:
-            return self.observations.matrix, *self.observations.predictor(t, mean)
+        if self.observations.function.posterior is None:
+            return self.observations.function.matrix, *self.observations.predictor(t, mean)
         nodes, weights = sigma_rule(mean.shape[-1], mean)
         weights = weights.unsqueeze(0)
         eta, charged, added = self.observations.predictor(t, mean + nodes @ root[:, 0].mT)

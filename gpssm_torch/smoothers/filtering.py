@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal
 
+from gpssm_torch.fused.particles import COLLAPSED
+from gpssm_torch.runtime.seeds import options_of
 from gpssm_torch.smoothers.gaussian import Conditioned, condition, moments, safe_root, site_value
-from gpssm_torch.smoothers.protocol import Cloud, GaussianMarkovModel, MarkovModel, Site
-
-COLLAPSED = 3.0  # with fewer effective particles, their estimate of the evidence is worthless
+from gpssm_torch.ssm.protocol import Cloud, GaussianMarkovModel, MarkovModel, Site
 
 
 def rescue_threshold(num_particles: int) -> float:
@@ -43,10 +44,10 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
 
 def draw_indices(weights: Tensor, count: int, *, systematic: bool = False) -> Tensor:
     """Indices (B, count) with the probabilities `weights` (B, N)."""
-    like = {"dtype": weights.dtype, "device": weights.device}
-    uniform = torch.rand(len(weights), 1 if systematic else count, **like)  # type: ignore[call-overload]
+    like = options_of(weights)
+    uniform = torch.rand(len(weights), 1 if systematic else count, **like)
     if systematic:
-        uniform = (uniform + torch.arange(count, **like)) / count  # type: ignore[call-overload]
+        uniform = (uniform + torch.arange(count, **like)) / count
     return torch.searchsorted(weights.cumsum(-1), uniform).clamp_max(weights.shape[-1] - 1)
 
 
@@ -58,14 +59,14 @@ def log_step_density(step: Distribution, x: Tensor) -> Tensor:
     return -(0.5 * ((x - step.mean) / std).square() + std.log()).sum(-1)
 
 
-def is_diagonal(step: Distribution) -> bool:
+def is_diagonal(step: Distribution) -> TypeGuard[Independent]:
     return isinstance(step, Independent) and isinstance(step.base_dist, Normal)
 
 
 def _of_parents(step: Distribution, parents: Tensor) -> Distribution | None:
     if not is_diagonal(step):
         return None
-    normal = step.base_dist  # type: ignore[attr-defined]
+    normal = step.base_dist
     chosen = Normal(pick(normal.loc, parents), pick(normal.scale, parents), validate_args=False)
     return Independent(chosen, 1, validate_args=False)
 
@@ -107,9 +108,9 @@ class ParticleFilter:
             x = self._pin(0, self.model.initial().sample(shape))
             self._weigh(trace, x, self.model.log_likelihood(0, x), x.new_zeros(shape[0]), None)
         else:
-            initial = self.model.initial()
+            initial = self.guide.initial()
             mean = initial.mean.expand(shape[0], 1, -1)
-            root = initial.scale_tril.expand(shape[0], 1, -1, -1)  # type: ignore[attr-defined]
+            root = initial.scale_tril.expand(shape[0], 1, -1, -1)
             site = self.guide.site(0, mean, root)
             posterior = condition(mean, root, site)
             x = self._pin(0, posterior.sample(shape + initial.event_shape))

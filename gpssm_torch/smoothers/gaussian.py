@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vecdot
 
-from gpssm_torch.smoothers.protocol import GaussianMarkovModel, MarkovModel, Site
+from gpssm_torch.ssm.protocol import GaussianMarkovModel, MarkovModel, Site
 
 
 def require_gaussian(model: MarkovModel, method: str) -> GaussianMarkovModel:

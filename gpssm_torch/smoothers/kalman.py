@@ -1,14 +1,15 @@
 """The sigma-point Kalman smoother."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from gpssm_torch.runtime import require_choice, seeded
-from gpssm_torch.smoothers.fused import driver
+from gpssm_torch.runtime.checks import require_choice
+from gpssm_torch.runtime.seeds import seeded
+from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.gaussian import (
     apply,
     condition,
@@ -18,7 +19,7 @@ from gpssm_torch.smoothers.gaussian import (
     sample_backward,
     sigma_rule,
 )
-from gpssm_torch.smoothers.protocol import Cloud, GaussianMarkovModel, MarkovModel, Sweep
+from gpssm_torch.ssm.protocol import Backend, Cloud, GaussianMarkovModel, MarkovModel, Sweep
 
 
 class GaussianPass(NamedTuple):
@@ -55,7 +56,7 @@ def gaussian_filter(model: GaussianMarkovModel, start: Cloud | None) -> Gaussian
     """One forward pass in batched PyTorch. The potential lowers the evidence, and does not move the state."""
     batch, initial = len(model.lengths), model.initial()
     if start is None:
-        mean, root = initial.mean.expand(batch, 1, -1), initial.scale_tril.expand(batch, 1, -1, -1)  # type: ignore[attr-defined]
+        mean, root = initial.mean.expand(batch, 1, -1), initial.scale_tril.expand(batch, 1, -1, -1)
         mean, root, log_evidence = condition(mean, root, model.site(0, mean, root))
     else:
         mean, covariance = moments(start.points, start.log_weights.exp())
@@ -98,7 +99,7 @@ class KalmanSmoother:
         backend: As for `ParticleSmoother`.
     """
 
-    backend: Literal["auto", "fused", "torch"] = "auto"
+    backend: Backend = "auto"
 
     def __post_init__(self) -> None:
         require_choice("backend", self.backend, driver.BACKENDS)

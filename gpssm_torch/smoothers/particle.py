@@ -5,12 +5,13 @@ from typing import Literal
 
 import torch
 
-from gpssm_torch.runtime import require_choice, require_count, seeded
+from gpssm_torch.runtime.checks import require_choice, require_count, warn_unused
+from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.smoothers import paths
+from gpssm_torch.smoothers.cpu import driver
+from gpssm_torch.smoothers.cpu.sequences import Plan
 from gpssm_torch.smoothers.filtering import ParticleFilter, rescue_threshold
-from gpssm_torch.smoothers.fused import driver
-from gpssm_torch.smoothers.fused.sequences import Plan
-from gpssm_torch.smoothers.protocol import Cloud, MarkovModel, Sweep
+from gpssm_torch.ssm.protocol import Backend, Cloud, MarkovModel, Sweep
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class ParticleSmoother:
     proposal: Literal["adapted", "bootstrap"] = "adapted"
     method: Literal["backward", "fixed_lag"] = "backward"
     lag: int = 10
-    backend: Literal["auto", "fused", "torch"] = "auto"
+    backend: Backend = "auto"
 
     def __post_init__(self) -> None:
         require_count("num_particles", self.num_particles, 2)
@@ -38,6 +39,8 @@ class ParticleSmoother:
         require_choice("proposal", self.proposal, ("adapted", "bootstrap"))
         require_choice("method", self.method, ("backward", "fixed_lag"))
         require_choice("backend", self.backend, driver.BACKENDS)
+        if self.method == "backward" and self.lag != ParticleSmoother.lag:
+            warn_unused(["lag"], 'it belongs to method="fixed_lag"')
 
     def run(
         self, model: MarkovModel, num_samples: int, seed: int, *, start: Cloud | None = None, causal: bool = False
@@ -73,7 +76,7 @@ class GibbsSmoother:
 
     num_particles: int = 32
     burn_in: int = 3
-    backend: Literal["auto", "fused", "torch"] = "auto"
+    backend: Backend = "auto"
 
     def __post_init__(self) -> None:
         require_count("num_particles", self.num_particles, 2)

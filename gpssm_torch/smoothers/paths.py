@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal
 
 from gpssm_torch.smoothers.filtering import Trace, draw_indices, is_diagonal, log_step_density, pick
-from gpssm_torch.smoothers.protocol import Cloud, MarkovModel, Sweep
+from gpssm_torch.ssm.protocol import Cloud, MarkovModel, Sweep
 
 CANDIDATES = 16
 

@@ -13,9 +13,10 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution
 
-from gpssm_torch.runtime import require_count, resolve_seed, seeded
+from gpssm_torch.runtime.checks import require_count
+from gpssm_torch.runtime.seeds import resolve_seed, seeded
 from gpssm_torch.smoothers.particle import ParticleSmoother
-from gpssm_torch.smoothers.protocol import Smoother
+from gpssm_torch.ssm.protocol import Smoother
 
 
 class ProgramPosterior(NamedTuple):

@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from gpssm_torch.runtime import require_choice, require_count, seeded
-from gpssm_torch.smoothers.fused import driver
+from gpssm_torch.runtime.checks import require_choice, require_count
+from gpssm_torch.runtime.seeds import seeded
+from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.gaussian import apply, eye_like, require_gaussian, safe_root, sample_backward, sigma_rule
 from gpssm_torch.smoothers.kalman import GaussianPass, KalmanSmoother, gaussian_pass
-from gpssm_torch.smoothers.protocol import Cloud, GaussianMarkovModel, MarkovModel, Sweep
+from gpssm_torch.ssm.protocol import Backend, Cloud, GaussianMarkovModel, MarkovModel, Sweep
 
 
 class Chain(NamedTuple):
@@ -94,7 +95,7 @@ class VariationalSmoother:
     """
 
     iterations: int = 15
-    backend: Literal["auto", "fused", "torch"] = "auto"
+    backend: Backend = "auto"
 
     def __post_init__(self) -> None:
         require_count("iterations", self.iterations)

@@ -1,71 +1,50 @@
 """`fit`: the Lightning module and a quiet Trainer, in one call."""
 
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+import inspect
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, ParamSpec
 
 import pytorch_lightning as pl
 from pytorch_lightning.plugins.environments import LightningEnvironment
-from tqdm.auto import tqdm
 
 from gpssm_torch.model import GPSSM
-from gpssm_torch.training.datamodule import GPSSMDataModule
-from gpssm_torch.training.module import GPSSMModule
+from gpssm_torch.runtime.checks import as_flag
+from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
+from gpssm_torch.training.lightning.module import GPSSMModule
+from gpssm_torch.training.lightning.quiet import TRAINER_DEFAULTS, Progress, quiet_lightning
+from gpssm_torch.training.settings import Settings
 
-TRAINER_DEFAULTS: dict[str, Any] = {
-    "accelerator": "cpu",
-    "devices": 1,
-    "max_epochs": -1,  # the module ends the run
-    "num_sanity_val_steps": 0,
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_model_summary": False,
-    "enable_progress_bar": False,
-    "log_every_n_steps": 1,
-}
+Arguments = ParamSpec("Arguments")
 
+if TYPE_CHECKING:
 
-class Progress(pl.Callback):
-    """A progress bar with the bound. Its total is the limit on steps, and most runs stop well short of it."""
+    @dataclass(frozen=True)
+    class _Call(Settings):
+        y: Any
+        inputs: Any = None
+        _: KW_ONLY
+        model: GPSSM | None = None
+        progress: bool = True
+        trainer: dict[str, Any] | None = None
 
-    def __init__(self) -> None:
-        self.bar: Any = None
-
-    def setup(self, trainer: pl.Trainer, module: Any, stage: str) -> None:
-        if stage == "fit" and trainer.is_global_zero:
-            self.bar = tqdm(total=module.settings.max_steps, desc="starting", unit="step", leave=False, mininterval=0.3)
-            module.notify = self.bar.set_description
-
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:  # type: ignore[override]
-        if self.bar is not None:
-            self.bar.set_description(f"bound per row {module.schedule.bounds[-1]:.4f}", refresh=False)
-            self.bar.update(module.schedule.step - self.bar.n)
-
-    def on_train_end(self, *_: Any) -> None:  # type: ignore[override]
-        if self.bar is not None:
-            self.bar.close()
-
-    on_exception = on_train_end  # type: ignore[assignment]
+else:
+    _Call = Settings
 
 
-@contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's banners and tips, none of which apply."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric)\..*")
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+def _with_settings(_: Callable[Arguments, Any]) -> Callable[[Callable[..., GPSSM]], Callable[Arguments, GPSSM]]:
+    """Spell `**settings` out: for type checkers as the fields of `_Call`, and for `help` as those of `Settings`."""
+
+    def decorate(function: Any) -> Any:
+        signature, options = inspect.signature(function), inspect.signature(Settings).parameters.values()
+        own = [parameter for parameter in signature.parameters.values() if parameter.kind is not parameter.VAR_KEYWORD]
+        function.__signature__ = signature.replace(parameters=own + [p.replace(kind=p.KEYWORD_ONLY) for p in options])
+        return function
+
+    return decorate
 
 
+@_with_settings(_Call)
 def fit(
     y: Any,
     inputs: Any = None,
@@ -82,7 +61,7 @@ def fit(
             DataFrames, in any units. NaN marks an unobserved value.
         inputs: Known inputs, likewise, with a row for each row of `y`. `inputs[t]` drives the step from t to t + 1
             and feeds through to `y[t]`.
-        model: A model that you have composed, or trained before. A copy of it is trained.
+        model: A model that you have composed, or trained before. A copy of it is trained, and keeps its own structure.
         progress: Show a progress bar.
         trainer: Arguments for Lightning's Trainer, such as {"accelerator": "gpu"}.
         **settings: Any field of `Settings`. The usual ones are `state_dim`, `likelihood`, `structure`, `history`,
@@ -99,7 +78,7 @@ def fit(
         {} if trainer and {"devices", "num_nodes", "strategy"} & set(trainer) else {"plugins": [LightningEnvironment()]}
     )
     options: dict[str, Any] = TRAINER_DEFAULTS | alone | (trainer or {})
-    options["callbacks"] = [*options.get("callbacks", ()), *([Progress()] if progress else [])]
+    options["callbacks"] = [*options.get("callbacks", ()), *([Progress()] if as_flag("progress", progress) else [])]
     with quiet_lightning():
         try:
             pl.Trainer(**options).fit(module, datamodule=data)

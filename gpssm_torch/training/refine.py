@@ -13,15 +13,14 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from gpssm_torch import inference
 from gpssm_torch.data.series import Series, Window
-from gpssm_torch.gp.dynamics import join
 from gpssm_torch.gp.functions import Functions
 from gpssm_torch.gp.statistics import Statistics
-from gpssm_torch.likelihoods.linear import LinearLikelihood
+from gpssm_torch.inference import simulation, sweeps
 from gpssm_torch.model import GPSSM
-from gpssm_torch.smoothers.protocol import Smoother
-from gpssm_torch.training.linear import stabilised
+from gpssm_torch.ssm.dynamics import join
+from gpssm_torch.ssm.protocol import Smoother
+from gpssm_torch.training.svi.linear import stabilised
 
 SPAN = 1024  # the longest free run
 WORTHWHILE = 0.05  # a smaller gain in the score could be chance, and the bound's optimum stands
@@ -32,8 +31,7 @@ PATHS = 32
 
 def is_plant(model: GPSSM) -> bool:
     """Whether a free run from the inputs says anything about the model."""
-    likelihood = model.likelihood
-    return model.transition.input_dim > 0 and isinstance(likelihood, LinearLikelihood) and not likelihood.counts
+    return model.transition.input_dim > 0 and model.likelihood.start in ("linear", "gp")
 
 
 class FreeRun:
@@ -42,7 +40,7 @@ class FreeRun:
     def __init__(self, model: GPSSM, pilot: Series, smoother: Smoother) -> None:
         self.model, self.pilot, self.smoother = model, pilot, smoother
         self.runs, self.visited = [], []
-        for window, states, *_ in inference.pieces(model, pilot, smoother, 8, 0):
+        for window, states, *_ in sweeps.pieces(model, pilot, smoother, 8, 0):
             for first in range(window.start, window.stop, SPAN):
                 batch = model.batch(pilot, [Window(window.trial, first, min(first + SPAN, window.stop))])
                 known = states[:, first - window.start :][:, : batch.lengths[0]].mean(0).double()
@@ -54,9 +52,9 @@ class FreeRun:
     def paths(self) -> list[tuple[Tensor, Tensor]]:
         """For each run, its states and inputs z (T, P), and its errors (T, E), with NaN in the gaps."""
         dynamics, results = self.model.transition.dynamics(), []
-        mean = Functions.mean_of(dynamics.posterior)
+        mean = Functions.mean_of(dynamics.function.gp)
         for start, batch in self.runs:
-            states = inference.run_paths(self.model, dynamics, mean, start[None], batch.inputs[0], False, 0)
+            states = simulation.run_paths(self.model, dynamics, mean, start[None], batch.inputs[0], False, 0)
             errors = batch.outputs[0] - self.model.likelihood.mean(batch, states[None])[0, 0]
             errors = torch.where(batch.outputs[0].isnan(), torch.nan, errors.nan_to_num(1e6).clamp(-self.cap, self.cap))
             results.append((join(states[0], batch.inputs[0]), errors))
@@ -70,17 +68,15 @@ class FreeRun:
         """Of the model's own forecasts of these runs, sampled functions and noise included."""
         scores, ranks = [], (2 * torch.arange(PATHS, device=self.model.device) + 1 - PATHS) / PATHS**2
         for start, batch in self.runs:
-            result = inference.simulate(self.model, start.expand(PATHS, -1), batch.inputs[0], batch, True, 0)
+            result = simulation.simulate(self.model, start.expand(PATHS, -1), batch.inputs[0], batch, True, 0)
             draws = self.model.likelihood.scaler.standardise(result.observations).sort(0)[0]
             scores.append((draws - batch.outputs).abs().mean(0) - (ranks[:, None, None] * draws).sum(0))
         return math.log(float(torch.cat(scores).clamp_max(self.cap).nanmean()) + 1e-4)
 
     def score(self) -> float:
         try:
-            return (
-                float(torch.cat(inference.log_probs(self.model, self.pilot, self.smoother, 0)).mean()) - self.log_crps()
-            )
-        except inference.Diverged:
+            return float(torch.cat(sweeps.log_probs(self.model, self.pilot, self.smoother, 0)).mean()) - self.log_crps()
+        except sweeps.Diverged:
             return -math.inf
 
 
@@ -172,7 +168,7 @@ class _Refiner:
 def refine(model: GPSSM, pilot: Series, smoother: Smoother, stable: bool) -> float:
     """Move the mean dynamics, in place, halfway to the best score if that is clearly better. Returns by how much."""
     transition = model.transition
-    if type(model.likelihood) is not LinearLikelihood:  # the sensitivities assume a linear emission
+    if model.likelihood.gp is not None:  # the sensitivities assume a linear emission
         return 0.0
     if (
         len(transition.log_noise) * (transition.linear.shape[1] + len(transition.gp.frozen_basis().points))

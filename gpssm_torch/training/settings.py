@@ -1,27 +1,40 @@
 """Every choice that training offers. `fit`, the Lightning module and the command share this one list."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, dataclass_transform
 
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import nn
 from torch.distributions import Distribution
 
-from gpssm_torch.gp.dynamics import OBJECTIVES, VARIANCES
-from gpssm_torch.likelihoods.families import FAMILIES
-from gpssm_torch.runtime import require_choice, require_count
+from gpssm_torch.runtime.checks import as_flag, require_choice, require_count
 from gpssm_torch.smoothers.particle import ParticleSmoother
-from gpssm_torch.storage import SMOOTHERS
+from gpssm_torch.smoothers.registry import SMOOTHERS
+from gpssm_torch.ssm.dynamics import OBJECTIVES, VARIANCES
+from gpssm_torch.ssm.likelihoods.base import Likelihood
+from gpssm_torch.ssm.likelihoods.families import FAMILIES
+from gpssm_torch.ssm.likelihoods.gp import GP_FAMILIES
 
-GP_LIKELIHOODS = {"gp": "gaussian", "gp_poisson": "poisson"}
 MOST_STATES = 32
 MOST_INDUCING = 1000
 
-LikelihoodName = Literal["gaussian", "student_t", "poisson", "negative_binomial", "gp", "gp_poisson"]
+if TYPE_CHECKING:
+    LikelihoodName = str
+else:  # the command lists the choices from this
+    LikelihoodName = Literal[(*FAMILIES, *GP_FAMILIES)]
 
 
-@dataclass(frozen=True)
+Class = TypeVar("Class")
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+def _keywords(cls: type[Class]) -> type[Class]:
+    """A frozen dataclass whose fields type checkers take for keywords, so that `fit` can put its data before them."""
+    return dataclass(frozen=True)(cls)
+
+
+@_keywords
 class Settings:
     """How to fit. Whatever is None or "auto" is chosen from the training data.
 
@@ -88,12 +101,14 @@ class Settings:
                 require_count(name, getattr(self, name))
         for name, minimum in (("history", 0), ("max_steps", 1), ("seed", 0)):
             object.__setattr__(self, name, require_count(name, getattr(self, name), minimum))
+        for name in ("stable", "refine"):
+            object.__setattr__(self, name, as_flag(name, getattr(self, name)))
         if self.state_dim != "auto" and require_count('state_dim, unless "auto",', self.state_dim) > MOST_STATES:
             raise ValueError(f"state_dim can be at most {MOST_STATES}, got {self.state_dim}.")
         if (self.num_inducing or 0) > MOST_INDUCING:
             raise ValueError(f"num_inducing can be at most {MOST_INDUCING}, got {self.num_inducing}.")
         if not isinstance(self.likelihood, nn.Module):
-            require_choice("likelihood", self.likelihood, (*FAMILIES, *GP_LIKELIHOODS))
+            require_choice("likelihood", self.likelihood, (*FAMILIES, *GP_FAMILIES))
         require_choice("structure", self.structure, ("full", "second_order"))
         require_choice("variance", self.variance, tuple(VARIANCES))
         require_choice("objective", self.objective, tuple(OBJECTIVES))
@@ -107,3 +122,8 @@ class Settings:
                 raise ValueError(f"priors[{name!r}] must be a distribution, such as GammaPrior(2, 1), got {prior!r}.")
             if name in (self.fixed or {}):
                 raise ValueError(f"{name!r} is in both fixed and priors. Keep one.")
+
+    @property
+    def implied_state_dim(self) -> int | Literal["auto"]:
+        """`state_dim`, unless the likelihood is one of ours, which comes with its own."""
+        return self.likelihood.state_dim if isinstance(self.likelihood, Likelihood) else self.state_dim

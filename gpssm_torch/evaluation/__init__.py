@@ -1,0 +1,1 @@
+"""Held-out scores, fixed points and limit cycles."""

@@ -1,0 +1,1 @@
+"""Files to labelled tables and spike trains, and results to CSV."""

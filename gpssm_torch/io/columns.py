@@ -1,0 +1,134 @@
+"""From a table's columns to a series: outputs, inputs, and optional time and trial columns."""
+
+import difflib
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpssm_torch.data.clock import Clock, read_clock
+from gpssm_torch.data.series import Series, as_trials
+from gpssm_torch.runtime.memory import require_memory
+
+MOST_GAP_ROWS = 100  # for each row of data
+
+Columns = str | int | Sequence[str | int] | None
+
+
+class Table(NamedTuple):
+    """A series with what it takes to label results: the `names` of its columns by role, and each trial's clock."""
+
+    series: Series
+    names: dict[str, Any]  # "outputs" and "inputs" (lists), "time" and "trial" (or None), "time_step"
+    trials: list[Any]
+    clocks: list[Clock]
+
+
+def resolve(frame: pd.DataFrame, wanted: Columns, role: str) -> list[Any]:
+    """Column labels from names, positions from 0, or a comma-separated string of them."""
+    labels = list(frame.columns)
+    if wanted is None:
+        return []
+    if isinstance(wanted, str):
+        wanted = [wanted] if wanted in labels else [part.strip() for part in wanted.split(",")]
+    found = []
+    for item in [wanted] if isinstance(wanted, int) else wanted:
+        if isinstance(item, str) and item in labels:
+            found.append(item)
+        elif str(item).removeprefix("-").isdecimal() and -len(labels) <= int(item) < len(labels):
+            found.append(labels[int(item)])
+        else:
+            lowered = {str(label).lower(): label for label in labels}
+            close = difflib.get_close_matches(str(item).lower(), lowered, 1)
+            hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
+            raise ValueError(f"The table has no column {item!r} for {role}. Its columns are {labels[:30]}.{hint}")
+    return found
+
+
+def _default_outputs(frame: pd.DataFrame, taken: list[Any]) -> list[Any]:
+    labels = [label for label in frame.columns if label not in taken]
+    for label in labels:
+        head = frame[label].iloc[:1000]
+        steps = np.diff(head) if head.dtype.kind in "iuf" else None
+        if steps is None or (len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.01)):
+            raise ValueError(
+                f"Column {label!r} looks like a time stamp or a label, not a measurement. Name the columns to model "
+                "with --data.outputs, or name this one with --data.time or --data.trial. "
+                f"The columns are {labels[:30]}."
+            )
+    if not labels:
+        raise ValueError("No column is left for the outputs. Name them with --data.outputs.")
+    return labels
+
+
+def _values(frame: pd.DataFrame, labels: list[Any], role: str) -> np.ndarray:
+    positions = [frame.columns.get_loc(label) for label in labels]
+    if not positions:
+        return np.empty((len(frame), 0))
+    adjacent = positions == list(range(positions[0], positions[-1] + 1))  # a slice keeps a memory map a view
+    part = frame.iloc[:, slice(positions[0], positions[-1] + 1) if adjacent else positions]
+    return as_trials(role, part, None, allow_nan=role == "outputs")[0][0]
+
+
+def _on_clock(outputs: np.ndarray, inputs: np.ndarray, ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Skipped steps become gaps, through which the inputs hold their last value."""
+    length = int(ticks[-1]) + 1
+    if length == len(ticks):
+        return outputs, inputs
+    if length > MOST_GAP_ROWS * len(ticks):
+        raise ValueError(
+            f"The time column spreads {len(ticks)} rows over {length} steps. "
+            "Mark separate recordings with a trial column."
+        )
+    require_memory(
+        8.0 * length * (outputs.shape[1] + inputs.shape[1] + 2), "Filling the time column's gaps", "Use a trial column."
+    )
+    if inputs.shape[1]:
+        warnings.warn(
+            "Time steps are skipped. The inputs are taken to hold their last value through them.", stacklevel=2
+        )
+    spread = np.full((length, outputs.shape[1]), np.nan)
+    spread[ticks] = outputs
+    return spread, inputs[ticks.searchsorted(np.arange(length), side="right") - 1]
+
+
+def select_columns(frame: pd.DataFrame, outputs: Columns, inputs: Columns, time: Columns, trial: Columns) -> Table:
+    """The table as a series. Without `outputs`, they are all the columns that have no other role."""
+    roles = {
+        role: resolve(frame, wanted, role) for role, wanted in (("inputs", inputs), ("time", time), ("trial", trial))
+    }
+    taken = [label for labels in roles.values() for label in labels]
+    roles["outputs"] = resolve(frame, outputs, "outputs") or _default_outputs(frame, taken)
+    used = taken + roles["outputs"]
+    if len(set(used)) < len(used) or len(roles["time"]) > 1 or len(roles["trial"]) > 1:
+        raise ValueError(f"Each column can have one role, and time and trial take one column each. Got {roles}.")
+    y, u = _values(frame, roles["outputs"], "outputs"), _values(frame, roles["inputs"], "inputs")
+    labels: Any = [None]
+    groups, parts = [np.arange(len(frame))], [(y, u)]
+    if roles["trial"]:
+        codes, labels = pd.factorize(frame[roles["trial"][0]])
+        if (codes < 0).any():
+            raise ValueError(f"Trial {roles['trial'][0]!r} is missing at data row {codes.argmin() + 1}. Fill it in.")
+        groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+        if not roles["time"] and (np.diff(codes) < 0).any():
+            raise ValueError(
+                f"A trial resumes at data row {np.diff(codes).argmin() + 2}. Sort by trial, or name a time column."
+            )
+        parts = [(y[rows], u[rows]) for rows in groups]
+    if roles["time"]:
+        clocks, step = read_clock(frame[roles["time"][0]], groups)
+        parts = [_on_clock(*part, clock.ticks) for part, clock in zip(parts, clocks, strict=True)]
+    else:
+        clocks, step = [Clock(np.zeros(0), np.zeros(0, int), 0.0, 1.0)] * len(groups), None
+    plain = {
+        role: [label if isinstance(label, str) else int(label) for label in found] for role, found in roles.items()
+    }
+    names = [
+        tuple(map(str, plain[role])) if plain[role] and all(isinstance(n, str) for n in plain[role]) else None
+        for role in ("outputs", "inputs")
+    ]
+    series = Series([part[0] for part in parts], [part[1] for part in parts], "list", names[0], names[1])
+    single = {role: next(iter(plain[role]), None) for role in ("time", "trial")}
+    return Table(series, plain | single | {"time_step": step}, list(labels), clocks)

@@ -1,0 +1,1 @@
+"""Process-wide resources: seeds, threads, memory, files, argument checks and compiling."""

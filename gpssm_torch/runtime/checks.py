@@ -1,0 +1,57 @@
+"""Checks of arguments, and of optional packages."""
+
+import importlib
+import warnings
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+_WORDS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
+
+
+def require_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int, or raise if it is not a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def as_flag(name: str, value: Any) -> bool:
+    """`value` as a bool. Words such as "no" mean what they say, where Python would take any word for true."""
+    if isinstance(value, str) and value.strip().lower() in _WORDS:
+        return _WORDS[value.strip().lower()]
+    if isinstance(value, str) or value not in (True, False):
+        warnings.warn(f"{name} takes True or False, and {value!r} counts as {bool(value)}.", stacklevel=3)
+    return bool(value)
+
+
+def warn_unused(names: Iterable[str], reason: str) -> None:
+    """Say that these arguments, if there are any, have no effect. Refusing them would break released programs."""
+    if names := list(names):
+        warnings.warn(
+            f"{' and '.join(names)} {'has' if len(names) == 1 else 'have'} no effect: {reason}.", stacklevel=3
+        )
+
+
+def given(**arguments: Any) -> list[str]:
+    """The names of the arguments that are not None."""
+    return [name for name, value in arguments.items() if value is not None]
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional package, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This file needs {module}. Run `pip install {module}`, or `pip install '.[{extra}]'` in a clone of "
+            "gpssm-torch."
+        ) from error

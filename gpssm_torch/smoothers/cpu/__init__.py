@@ -1,0 +1,1 @@
+"""Packs a frozen model for the fused kernels, and runs them."""

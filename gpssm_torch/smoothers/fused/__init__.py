@@ -1,1 +1,0 @@
-"""Numba kernels that run a whole sweep on the CPU without returning to Python."""

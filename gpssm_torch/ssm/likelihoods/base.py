@@ -1,0 +1,148 @@
+"""What the smoothers and the learner need from an observation model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from gpssm_torch.data.batch import Batch, Scaler
+from gpssm_torch.data.series import Series
+from gpssm_torch.gp.posterior import Posterior
+from gpssm_torch.gp.sparse import DoubleModule, SparseGP
+from gpssm_torch.gp.statistics import Statistics
+from gpssm_torch.runtime.checks import require_count
+from gpssm_torch.ssm.quantities import Quantity
+from gpssm_torch.ssm.samples import Samples
+
+
+class Observations(Protocol):
+    """A likelihood frozen on one batch."""
+
+    def log_likelihood(self, t: int | slice, x: Tensor) -> Tensor:
+        """log p(y[t] | x) in the user's units: (B, N, D) -> (B, N), or (B, T, N, D) -> (B, T, N) for a slice."""
+
+
+class Likelihood(DoubleModule, ABC):
+    """p(y | x) for E channels. States arrive in standard units, and `scaler` standardises the outputs.
+
+    Only the abstract methods are required. The others answer for a likelihood about which nothing more is known.
+    """
+
+    history_length = 0  # how many earlier rows a row depends on
+    counts = False  # the values are numbers of events
+    can_sample = True
+    start: str = "unscaled"  # which first guesses of the states suit it: a key of `training.starts.search.STARTS`
+    map_name: str | None = None  # the buffer that `newton_system` is about
+    gp: SparseGP | None
+
+    def __init__(self, state_dim: int, output_dim: int, input_dim: int) -> None:
+        super().__init__()
+        self.state_dim = require_count("state_dim", state_dim)
+        self.output_dim = require_count("output_dim", output_dim)
+        self.input_dim = require_count("input_dim", input_dim, 0)
+        self.scaler, self.gp = Scaler(output_dim), None
+
+    @property
+    def is_population(self) -> bool:
+        """Whether many sparse channels share a few states."""
+        return self.counts and self.output_dim > self.state_dim
+
+    @property
+    def can_be_identity(self) -> bool:
+        """Whether the states can be the noiseless channels themselves."""
+        return False
+
+    @property
+    def is_rescalable(self) -> bool:
+        """Whether `rescale` can follow a change of the states' units."""
+        return False
+
+    def rescale(self, scale: Tensor) -> None:
+        """Become the same function of states that have been divided by `scale` (D,)."""
+        raise NotImplementedError
+
+    def smoother_names(self) -> tuple[str, ...]:
+        """The smoothers that are worth training with. The first tries the starts."""
+        return ("particle",)
+
+    def check(self, series: Series) -> None:
+        """Raise if the outputs hold a value that cannot occur."""
+
+    def quantities(self, states: Scaler, inputs: Scaler) -> dict[str, Quantity]:
+        """Its parameters by name, in the user's units."""
+        return {}
+
+    def log_noises(self) -> list[nn.Parameter]:
+        """Logarithms of noise parameters, which training keeps in range. The first is the scale."""
+        return []
+
+    def stored_form(self) -> dict[str, Any]:
+        """The keywords that build it again, after its three sizes."""
+        return {}
+
+    def attach(self, state_scaler: Scaler) -> None:
+        """Learn which scaler defines the states' units."""
+
+    def rough_predictor(self, outputs: Tensor) -> Tensor:
+        """A finite guess of what a linear map of the states was, from the `outputs` (..., E) alone."""
+        return outputs
+
+    def find_units(self, states: Tensor, outputs: Tensor) -> bool:
+        """Forget any fit, before `begin`. If the states (N, D) behind `outputs` (N, E) have units here, set them."""
+        return False
+
+    def begin(self, samples: Samples, solve: Callable[[], None], process_noise: Tensor, fixed: Collection[str]) -> None:
+        """Fit a first guess of the states. `solve` takes one Newton step, and `process_noise` is Q's diagonal (D,)."""
+
+    def newton_system(self, samples: Samples, average: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """The gradient (E, F) and curvature (E, F, F) of the bound in `map_name`, and each column's reach (F,).
+
+        A step times the reach should stay short. `average` takes the mean over processes.
+        """
+        raise NotImplementedError
+
+    def bound_term(self, samples: Samples, posterior: Posterior | None) -> tuple[Tensor, Statistics | None, float]:
+        """Each row's term (B, S, T). With a `gp`, under `posterior`, also q(v)'s target and the share of ρ to go."""
+        return self.expected_log_prob(samples.batch, samples.states), None, 1.0
+
+    def row_offsets(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """For a packed sweep: one row's offsets (E,), from its standardised inputs (U,) and the outputs before it."""
+        raise NotImplementedError
+
+    def information(self, batch: Batch) -> Tensor | None:
+        """What an average row says about the state, as a precision (D, D), if that is known."""
+        return None
+
+    def expected_rates(self, batch: Batch, points: Tensor, weights: Tensor) -> Tensor:
+        """For counts, the rates (B, T, E) of Gaussian states given as sigma `points` (B, K, T, D) with `weights`."""
+        raise NotImplementedError
+
+    def constant_log_density(self, y: Tensor, mean: Tensor) -> Tensor:
+        """For counts, the log densities (T, E) of y (T, E) at the constant rates `mean` (E,)."""
+        raise NotImplementedError
+
+    def adapt(self, series: Series) -> None:
+        """Learn the data's units before training."""
+
+    @abstractmethod
+    def bind(self, batch: Batch, dtype: torch.dtype, *, predictive: bool) -> Observations:
+        """Freeze the parameters for a sweep: for prediction, or for the training bound."""
+
+    @abstractmethod
+    def expected_log_prob(self, batch: Batch, states: Tensor) -> Tensor:
+        """The bound's term (B, S, T) for `states` (B, S, T, D), differentiable in the parameters."""
+
+    @abstractmethod
+    def mean(self, batch: Batch, states: Tensor) -> Tensor:
+        """The standardised mean observation (B, S, T, E) of `states` (B, S, T, D)."""
+
+    @abstractmethod
+    def draw(self, batch: Batch, states: Tensor) -> Tensor:
+        """Standardised observations (B, S, T, E), each given the batch's true earlier rows."""
+
+    def simulate(self, batch: Batch, states: Tensor, fused: bool) -> Tensor:
+        """Standardised observations (S, T, E) along paths (S, T, D) of a batch of one, each given its own past."""
+        return self.draw(batch, states.unsqueeze(0))[0]

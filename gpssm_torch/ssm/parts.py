@@ -1,0 +1,87 @@
+"""The parts of one model, which is all that inference, storage and training need of it."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from gpssm_torch.data.batch import Batch
+from gpssm_torch.data.series import Names, Series, Window, as_series
+from gpssm_torch.ssm.likelihoods.base import Likelihood
+from gpssm_torch.ssm.protocol import Backend, Smoother
+from gpssm_torch.ssm.record import Record
+from gpssm_torch.ssm.transition import Transition
+
+
+class Stream(NamedTuple):
+    """Where the stream stands: the filter at its last row, and its last rows (H + 1 at most) in the user's units."""
+
+    points: Tensor  # (1, N, D)
+    log_weights: Tensor  # (1, N)
+    outputs: Tensor
+    inputs: Tensor
+    rows: int  # seen by `update`
+
+
+class Parts(nn.Module):
+    """A transition, a likelihood, and the smoother, column names and stream that go with them. It has no verbs."""
+
+    marker: Tensor
+
+    def __init__(self, transition: Transition, likelihood: Likelihood, smoother: Smoother) -> None:
+        super().__init__()
+        if not isinstance(transition, Transition) or not isinstance(likelihood, Likelihood):
+            raise ValueError("GPSSM takes a Transition and a likelihood, such as a LinearLikelihood.")
+        sizes = [(part.state_dim, part.input_dim) for part in (transition, likelihood)]
+        if sizes[0] != sizes[1]:
+            raise ValueError(
+                f"(state_dim, input_dim) is {sizes[0]} in the transition and {sizes[1]} in the likelihood."
+            )
+        self.transition, self.likelihood, self.smoother = transition, likelihood, smoother
+        likelihood.attach(transition.state_scaler)
+        self.output_names: Names = None
+        self.input_names: Names = None
+        self.record: Record = {}
+        self.stream: Stream | None = None
+        self.register_buffer("marker", torch.zeros((), dtype=torch.float64), persistent=False)  # follows `to`
+
+    @property
+    def backend(self) -> Backend:
+        """The execution path that the smoother was given, which simulations follow too."""
+        return getattr(self.smoother, "backend", "auto")
+
+    def has_identity_emission(self, fixed: Collection[str] = ()) -> bool:
+        """Whether the states are the noiseless channels themselves, in the data's units."""
+        return self.likelihood.can_be_identity and not self.transition.integrators and "emission_matrix" not in fixed
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of the results, and of sweeps on the PyTorch path."""
+        return self.marker.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.marker.device
+
+    def series(self, y: Any, inputs: Any, future: int = 0) -> Series:
+        """Check data against this model."""
+        series = as_series(y, inputs, output_names=self.output_names, input_names=self.input_names, future=future)
+        if series.output_dim != self.likelihood.output_dim:
+            raise ValueError(
+                f"y has {series.output_dim} channel(s), and the model has {self.likelihood.output_dim}. "
+                f"Give y the shape (T, {self.likelihood.output_dim}), with NaN for an absent channel."
+            )
+        if series.input_dim != self.transition.input_dim:
+            raise ValueError(
+                f"inputs has {series.input_dim} column(s), and the model takes {self.transition.input_dim}."
+            )
+        self.likelihood.check(series)
+        return series
+
+    def batch(self, series: Series, windows: Sequence[Window]) -> Batch:
+        """Windows in standard units, on the model's device."""
+        lead = self.likelihood.history_length
+        outputs, inputs = (torch.from_numpy(part).to(self.device) for part in series.gather(windows, lead))
+        outputs, inputs = self.likelihood.scaler.standardise(outputs), self.transition.input_scaler.standardise(inputs)
+        return Batch(outputs[:, lead:], inputs, outputs[:, :lead], [w.stop - w.start for w in windows])

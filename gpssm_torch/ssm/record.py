@@ -1,0 +1,48 @@
+"""How training went, as plain data that is stored with the model. Every key is absent until it is known."""
+
+from typing import Any, Literal, TypedDict
+
+from torch import Tensor
+
+
+class Tried(TypedDict):
+    """One start of the search, and its bound per row."""
+
+    state_dim: int
+    start: str
+    bound: float
+
+
+class Scores(TypedDict, total=False):
+    """On rows that training had not seen. Log densities are in nats per row, one step ahead."""
+
+    rows: int
+    log_density: float
+    baseline: str
+    baseline_log_density: float
+    bits_per_spike: float
+    ranks: Tensor  # (20,): how many values fell in each equally likely slice of their predictions
+    forecast_rmse: float
+    coverage: float  # of a free run's 90% band
+    forecast: Tensor  # (4, H, channels): the data, the mean, and the band
+    forecast_channels: list[int]
+
+
+class Record(TypedDict, total=False):
+    """`model.record`."""
+
+    data: str  # a signature of the training data
+    source: dict[str, Any]  # how the command read them
+    notes: list[str]  # warnings about them
+    start: str
+    starts: list[Tried]
+    mode: Literal["batch", "svi"]
+    smoother: dict[str, Any]  # the name and options of the one that trained
+    bound: Tensor  # (steps,), per row
+    ess: Tensor  # (steps,)
+    converged: bool
+    recoveries: int  # how often the filter lost the state
+    collapsed: bool  # both noises fell to their floor
+    refined: float  # what refinement gained
+    holdout: Scores
+    refitted: bool  # the held-out rows were learned after they were scored

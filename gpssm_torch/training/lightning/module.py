@@ -1,0 +1,235 @@
+"""The Lightning module: the one training loop, for `fit`, the command, and a Trainer of your own."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from gpssm_torch.data.series import Series
+from gpssm_torch.evaluation import holdout
+from gpssm_torch.inference import online, sweeps
+from gpssm_torch.model import GPSSM, restore
+from gpssm_torch.runtime.seeds import derive_seed
+from gpssm_torch.runtime.threads import own_the_cores
+from gpssm_torch.smoothers.registry import build_smoother, describe_smoother
+from gpssm_torch.storage.files import CHECKPOINT_FILE
+from gpssm_torch.storage.payload import CHECKPOINT_KEY, damage_reported, pack, payload_of
+from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
+from gpssm_torch.training.refine import is_plant, refine
+from gpssm_torch.training.settings import Settings
+from gpssm_torch.training.starts.build import check_trainable
+from gpssm_torch.training.starts.search import make_plan, own_smoother, predictive_smoother
+from gpssm_torch.training.svi import segments
+from gpssm_torch.training.svi.learner import NOISE_FLOOR, Learner
+from gpssm_torch.training.svi.schedule import Schedule
+from gpssm_torch.training.unused import warn_about_unused
+
+MAIN_STREAM = 0
+
+
+class GPSSMModule(pl.LightningModule):
+    """Trains a `GPSSM` on a `GPSSMDataModule`: natural-gradient steps in η, and Adam steps in θ.
+
+    It stops the Trainer when the bound has settled, and the result is `model`. Every random number derives from the
+    seed, the step and the rank, so a resumed run ends exactly as an unbroken one does.
+
+    Args:
+        model: A model that you have composed or trained. A copy of it is trained.
+    """
+
+    model: GPSSM
+    learner: Learner
+    schedule: Schedule
+
+    def __init__(self, model: GPSSM | None = None, **settings: Any) -> None:
+        super().__init__()
+        if unknown := sorted(set(settings) - set(inspect.signature(Settings).parameters)):
+            raise ValueError(
+                f"Unknown setting(s) {unknown}. The settings are: {', '.join(Settings.__dataclass_fields__)}."
+            )
+        self.settings = Settings(**settings)
+        warn_about_unused(self.settings, settings, model)
+        self.automatic_optimization = False
+        self.notify: Callable[[str], None] = lambda _: None
+        self._given = [model]  # in a list, so that it is no submodule
+        self._resuming = False  # Lightning does not say so before `setup`, whose search a checkpoint would replace
+        self._segments: segments.Segments | None = None
+        self._ess: list[float] = []
+        if model is not None:
+            self.model = model
+
+    @property
+    def _data(self) -> GPSSMDataModule:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, GPSSMDataModule):
+            raise ValueError("Pass the data as datamodule=GPSSMDataModule(y, inputs).")
+        return data
+
+    @property
+    def _series(self) -> Series:
+        """The rows that training may see now."""
+        rejoined = self.schedule.rejoin and self.schedule.levelled_at is not None
+        return self._data.series if rejoined else self._data.training_series
+
+    def setup(self, stage: str) -> None:
+        if stage != "fit" or self._resuming:
+            return
+        series = self._data.training_series
+        notes = check_trainable(series)
+        with own_the_cores():
+            on_cpu = self.trainer.strategy.root_device.type == "cpu"
+            self.model, smoother, self._segments = make_plan(series, self.settings, self._given[0], on_cpu, self.notify)
+        self.model.smoother = own_smoother(self._given[0]) or predictive_smoother(
+            smoother, self.model.likelihood.counts
+        )
+        earlier, self.model.stream = self.model.record, None
+        self.model.record = {"start": earlier["start"], "starts": earlier["starts"], "notes": notes}
+        self.model.record |= {"data": holdout.signature(self._data.series)}
+        self.model.record |= self._data.facts
+        rejoin = self._data.refit and bool(self._data.split.held)
+        self.schedule = Schedule(self._segments is not None, self.settings.max_steps, rejoin)
+        self.learner, self._ess = Learner(self.model, smoother, self.settings), []
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # Lightning's default precision is float32, which on the CPU would gain nothing.
+        single = self.device.type != "cpu" and self.trainer.precision != "64-true"
+        self.model.to(torch.float32 if single else torch.float64)
+        return self.learner.make_optimizer()
+
+    def on_train_start(self) -> None:
+        if self.trainer.world_size > 1:
+            self.learner.average = lambda value: self.trainer.strategy.reduce(
+                value.contiguous().clone(), reduce_op="mean"
+            )
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
+        if self.schedule.done:  # resumed from the end of a run
+            self.trainer.should_stop = True
+            return -1
+        return None
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        """One iteration. `batch` is only a tick: the minibatch follows from the step's number."""
+        schedule, series = self.schedule, self._series
+        seed = derive_seed(self.settings.seed, MAIN_STREAM, schedule.step, self.global_rank)
+        minibatch = (
+            segments.random_segments(series, self._segments, seed) if self._segments else segments.everything(series)
+        )
+        with own_the_cores():
+            rates = schedule.rho(), schedule.pace()
+            outcome = self.learner.step(series, minibatch, rates, seed, self.optimizers(), self.manual_backward)
+            schedule.record(outcome.bound)
+            self._ess.append(outcome.ess)
+            if schedule.levelled_at == schedule.step and schedule.rejoin:
+                interim = copy.deepcopy(self.model)
+                self._refine(interim, series)
+                self._score_held_out(interim)
+            if schedule.done:
+                self._finish(series)
+        if self.trainer.loggers or schedule.step % 10 == 1:  # logging costs as much as a small step
+            self.log_dict({"bound": outcome.bound, "ess": outcome.ess}, batch_size=1, prog_bar=True)
+        self.trainer.should_stop |= schedule.done
+
+    def on_train_end(self) -> None:
+        if not self.schedule.done:
+            with own_the_cores():
+                self._finish(self._series)
+
+    def _refine(self, model: GPSSM, series: Series) -> float:
+        constrained = {*(self.settings.fixed or ()), *(self.settings.priors or ())}
+        if (
+            not self.settings.refine
+            or not is_plant(model)
+            or constrained & {"state_matrix", "input_matrix", "state_offset"}
+        ):
+            return 0.0
+        return refine(model, segments.pilot(series), model.smoother, self.settings.stable)
+
+    def _score_held_out(self, model: GPSSM) -> None:
+        self.model.record["holdout"] = holdout.evaluate(model, self._data.series, self._data.split)
+
+    @torch.no_grad()
+    def _finish(self, series: Series) -> None:
+        model, transition = self.model, self.model.transition
+        model.record["refined"] = self._refine(model, series)
+        if self._data.split.held and series is not self._data.series:
+            self._score_held_out(model)
+        if self.learner.last is not None:
+            basis = transition.gp.frozen_basis()
+            strain = transition.strain(basis, basis.project(self.learner.last.z)[1])
+            transition.coverage.copy_(self.learner.average(strain.sort()[0][int(0.99 * len(strain))]))
+        model.stream = online.stream_at_end(model, series, self.settings.seed)
+        model.zero_grad()
+        self._write_record()
+
+    def _write_record(self) -> None:
+        noises = [self.model.transition.log_noise, *self.model.likelihood.log_noises()[:1]]
+        self.model.record |= {
+            "bound": torch.tensor(self.schedule.bounds, dtype=torch.float64),
+            "ess": torch.tensor(self._ess, dtype=torch.float64),
+            "converged": self.schedule.converged and self.schedule.done,
+            "mode": "svi" if self._segments else "batch",
+            "smoother": describe_smoother(self.learner.smoother),
+            "recoveries": self.learner.recoveries,
+            "refitted": self._series is self._data.series and bool(self._data.split.held),
+            "collapsed": all(bool((noise.exp() < 2 * NOISE_FLOOR).any()) for noise in noises),
+        }
+
+    def on_validation_start(self) -> None:
+        if not hasattr(self, "model"):
+            raise ValueError("There is no model yet. Pass --ckpt_path with a checkpoint from `gpssm fit`.")
+
+    on_test_start = on_predict_start = on_validation_start
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        self._log_scores("val")
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self._log_scores("test")
+
+    def _log_scores(self, prefix: str) -> None:
+        series, split = self._data.for_model(self.model)
+        scores = holdout.evaluate(self.model, series, split)
+        self.log_dict(
+            {f"{prefix}_{key}": value for key, value in scores.items() if isinstance(value, float)}, batch_size=1
+        )
+
+    def predict_step(self, batch: Any, batch_idx: int) -> list[Tensor]:
+        """For each trial, the smoothed observation mean (T, E), with the gaps filled."""
+        series = self._data.for_model(self.model)[0]
+        return [
+            result.observation_mean
+            for result in sweeps.estimates(self.model, series, self.model.smoother, 50, 0, False)
+        ]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Stored hyperparameters would name classes for LightningCLI to import, and opening a file must run no code.
+        for key in ("hyper_parameters", "hparams_name", "datamodule_hyper_parameters", "datamodule_hparams_name"):
+            checkpoint.pop(key, None)
+        self._write_record()
+        checkpoint[CHECKPOINT_KEY] = pack(self.model)
+        checkpoint["gpssm_training"] = {
+            "schedule": vars(self.schedule),
+            "segments": self._segments and list(self._segments),
+            "learner": self.learner.state_dict(),
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        settings, payload = self.settings, payload_of(checkpoint, "The checkpoint")
+        likelihood = None if isinstance(settings.likelihood, str) else settings.likelihood
+        self.model = restore(payload, kernel=settings.kernel, mean=settings.mean, likelihood=likelihood)
+        if "gpssm_training" not in checkpoint:
+            raise ValueError(f"This is a saved model, not a checkpoint. Pass the run's {CHECKPOINT_FILE}.")
+        fitting = self._trainer is not None and self.trainer.state.fn == "fit"
+        if fitting and self.model.record["data"] != holdout.signature(self._data.series):
+            raise ValueError("The checkpoint was trained on other data. Resume with the run's config.yaml.")
+        with damage_reported():
+            state = checkpoint["gpssm_training"]
+            self.schedule, self._ess = Schedule(**state["schedule"]), self.model.record["ess"].tolist()
+            self._segments = state["segments"] and segments.Segments(*state["segments"])
+            self.learner = Learner(self.model, build_smoother(self.model.record["smoother"]), settings)
+            self.learner.load_state_dict(state["learner"])

@@ -1,0 +1,260 @@
+"""Choosing the start, the state dimension, the smoother and the shape of SVI's segments, on training data alone."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from gpssm_torch.data.series import Series, Window, column_moments
+from gpssm_torch.inference.sweeps import Diverged
+from gpssm_torch.model import GPSSM, PREDICTIVE_PARTICLES
+from gpssm_torch.runtime.seeds import derive_seed
+from gpssm_torch.runtime.threads import parallel_map, stop_flag
+from gpssm_torch.smoothers.auxiliary import auxiliary_model
+from gpssm_torch.smoothers.cpu import driver
+from gpssm_torch.smoothers.kalman import KalmanSmoother
+from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
+from gpssm_torch.smoothers.registry import build_smoother
+from gpssm_torch.smoothers.variational import VariationalSmoother
+from gpssm_torch.ssm.protocol import Backend, Smoother
+from gpssm_torch.ssm.record import Tried
+from gpssm_torch.ssm.transition import Transition
+from gpssm_torch.training.refine import FreeRun, is_plant
+from gpssm_torch.training.settings import Settings
+from gpssm_torch.training.starts.build import adapted, adopt_units, build
+from gpssm_torch.training.starts.counts import count_starts
+from gpssm_torch.training.starts.initialise import initialise
+from gpssm_torch.training.starts.real import Start, Trials, real_starts
+from gpssm_torch.training.svi import segments
+from gpssm_torch.training.svi.learner import Learner, TrainingError
+
+TRIAL_STEPS = 20
+SEARCH_STREAM = 1  # keeps the search's random numbers apart from the main run's
+
+
+def _real(kind: str, outputs: Trials, inputs: Trials, transition: Transition) -> list[Start]:
+    return [Start(name, make()) for name, make in real_starts(outputs, inputs, transition.state_dim, kind)]
+
+
+def _unscaled(outputs: Trials, inputs: Trials, transition: Transition) -> list[Start]:
+    moments = column_moments(outputs)
+    return _real(
+        "linear", [(y - moments.mean) / np.where(moments.std > 0, moments.std, 1) for y in outputs], inputs, transition
+    )
+
+
+def _counts(outputs: Trials, inputs: Trials, transition: Transition) -> list[Start]:
+    starts = count_starts(outputs, transition.state_dim, transition.integrators > 0)
+    return [start._replace(smoothed=True) for start in starts]
+
+
+STARTS: dict[str, Callable[[Trials, Trials, Transition], list[Start]]] = {
+    **{kind: partial(_real, kind) for kind in ("identity", "linear", "gp")},
+    "unscaled": _unscaled,
+    "counts": _counts,
+}
+
+
+class Plan(NamedTuple):
+    """The model to train, and how. Without `segments`, every step smooths all the data."""
+
+    model: GPSSM
+    smoother: Smoother
+    segments: segments.Segments | None
+
+
+def make_smoother(name: str, settings: Settings, integrators: int) -> Smoother:
+    if name in ("kalman", "variational"):
+        return (KalmanSmoother if name == "kalman" else VariationalSmoother)(backend=settings.backend)
+    sizes: dict[str, Any] = {"num_particles": settings.num_particles} if settings.num_particles else {}
+    if name == "gibbs":
+        return GibbsSmoother(**sizes, backend=settings.backend)
+    # With noiseless states, backward simulation can only follow the ancestry, which collapses.
+    lag = settings.lag or (20 if integrators else None)
+    lagged: dict[str, Any] = {"method": "fixed_lag", "lag": lag} if lag else {}
+    return ParticleSmoother(**sizes, **lagged, proposal=settings.proposal, backend=settings.backend)
+
+
+def predictive_smoother(smoother: Smoother, counts: bool) -> Smoother:
+    """What the verbs of a model that was trained with `smoother` use. Laplace's evidence for counts is no density."""
+    backend: Backend = getattr(smoother, "backend", "auto")
+    if isinstance(smoother, KalmanSmoother | VariationalSmoother) and not counts:
+        return KalmanSmoother(backend)
+    return ParticleSmoother(max(PREDICTIVE_PARTICLES, getattr(smoother, "num_particles", 0)), backend=backend)
+
+
+def own_smoother(model: GPSSM | None) -> Smoother | None:
+    """The smoother that the user gave this model, which training leaves in place."""
+    if model is None:
+        return None
+    trained_with = build_smoother(model.record["smoother"]) if "smoother" in model.record else ParticleSmoother()
+    return None if model.smoother == predictive_smoother(trained_with, model.likelihood.counts) else model.smoother
+
+
+def _smoother_names(model: GPSSM, settings: Settings) -> list[str]:
+    """The smoothers worth comparing. The first tries the starts."""
+    if settings.smoother != "auto":
+        return [settings.smoother]
+    asked = settings.num_particles or settings.lag or settings.proposal == "bootstrap"
+    return ["particle"] if asked else list(model.likelihood.smoother_names())
+
+
+def _is_fused(model: GPSSM, series: Series, settings: Settings) -> bool:
+    probe = auxiliary_model(model.transition, model.likelihood, model.batch(series, [Window(0, 0, 1)]), model.dtype)
+    return driver.select(probe, settings.backend) is not None
+
+
+@dataclass
+class _Trial:
+    """One candidate, trained a few steps at a time on the pilot data."""
+
+    name: str
+    learner: Learner
+    bounds: list[float] = field(default_factory=list)
+    free_run: float = 0.0
+
+    @property
+    def score(self) -> float:
+        return (float(np.mean(self.bounds[-4:])) if self.bounds else 0.0) - self.free_run
+
+    def advance(self, rows: Series, pilot: Series, steps: int) -> None:
+        """Train on `rows`, which are the `pilot` or its pieces."""
+        learner, optimizer = self.learner, self.learner.make_optimizer()
+        try:
+            for _ in range(steps):
+                if stop_flag()[0] or self.bounds[-1:] == [-math.inf]:
+                    return
+                seed = derive_seed(learner.settings.seed, SEARCH_STREAM, len(self.bounds))
+                self.bounds.append(learner.step(rows, segments.everything(rows), (1.0, 1.0), seed, optimizer).bound)
+            if learner.settings.refine and is_plant(learner.model):
+                with torch.no_grad():
+                    self.free_run = FreeRun(learner.model, pilot, learner.smoother).log_crps()
+        except TrainingError:
+            self.bounds.append(-math.inf)
+        except Diverged:
+            self.free_run = math.inf
+
+
+class _Search:
+    def __init__(self, series: Series, settings: Settings, notify: Callable[[str], None]) -> None:
+        self.series, self.settings, self.notify = series, settings, notify
+        self.pilot, self.steps = segments.pilot(series), min(TRIAL_STEPS, settings.max_steps)
+        self.tried: list[Tried] = []
+
+    def starts(self, template: GPSSM) -> list[Start]:
+        batch, likelihood = template.batch(self.pilot, self.pilot.whole()), template.likelihood
+        outputs, inputs = ([part[b, :n].numpy() for b, n in enumerate(batch.lengths)] for part in batch[:2])
+        identity = template.has_identity_emission(self.settings.fixed or ())
+        return STARTS["identity" if identity else likelihood.start](outputs, inputs, template.transition)
+
+    def race(self, trials: list[_Trial]) -> list[_Trial]:
+        """Advance the trials, and return them best first."""
+        fused = _is_fused(trials[0].learner.model, self.pilot, self.settings)
+        rows = self.pilot if fused else segments.chopped(self.pilot)
+        # The PyTorch path draws from the global generator, which threads cannot share.
+        alone = not fused or self.settings.smoother == "variational" or len(trials) == 1
+        parallel_map(lambda trial: trial.advance(rows, self.pilot, self.steps), trials, inline=alone)
+        return sorted(trials, key=lambda trial: -trial.score)
+
+    def best_start(self, template: GPSSM, compared: bool) -> _Trial:
+        """Successive halving. A lone start is trained only if it is to be `compared` with other dimensions."""
+        adopt_units(template, self.series, self.settings)
+        size, trials = template.transition.state_dim, []
+        smoother = make_smoother(
+            _smoother_names(template, self.settings)[0], self.settings, template.transition.integrators
+        )
+        self.notify(f"trying starts with {size} state(s)")
+        for start in self.starts(template):
+            model = copy.deepcopy(template)
+            initialise(model, model.batch(self.pilot, self.pilot.whole()), start, self.settings)
+            trials.append(_Trial(start.name, Learner(model, smoother, self.settings)))
+        if len(trials) > 1 or compared:
+            trials = self.race(trials)
+            self.tried += [{"state_dim": size, "start": trial.name, "bound": trial.score} for trial in trials]
+            trials = self.race(trials[:2])
+        return trials[0]
+
+    def best_dimension(self) -> _Trial:
+        """Add states while they pay for their parameters, by the Bayesian information criterion."""
+        settings, rows, channels = self.settings, sum(self.pilot.lengths), self.series.output_dim
+        sizes = (2, 4, 6, 8, 12) if channels > 8 else (1, 2, 3, 4, 5, 6, 8)
+        best, best_score, misses = None, -math.inf, 0
+        for size in (size for size in sizes if size > 1 or settings.structure == "full"):
+            trial = self.best_start(build(settings, self.series, size), compared=True)
+            free = size * (2 * min(channels, size) + channels + self.series.input_dim + 2)
+            score = trial.score - 0.5 * free * math.log(rows) / rows
+            best, best_score, misses = (
+                (trial, score, 0) if best is None or score > best_score else (best, best_score, misses + 1)
+            )
+            if misses == 2 or 10 * free > rows * channels:
+                break
+        assert best is not None
+        return best
+
+    def best_smoother(self, trial: _Trial) -> _Trial:
+        model = trial.learner.model
+        names = _smoother_names(model, self.settings)
+        if len(names) == 1 or trial.score == -math.inf:
+            return trial
+        self.notify("comparing smoothers")
+        smoothers = [make_smoother(name, self.settings, model.transition.integrators) for name in names]
+        return self.race([_Trial(trial.name, Learner(copy.deepcopy(model), s, self.settings)) for s in smoothers])[0]
+
+
+@torch.no_grad()
+def _filter_memory(model: GPSSM, pilot: Series) -> float:
+    """The rows over which the filter of the model's linear part forgets its start."""
+    transition, likelihood = model.transition, model.likelihood
+    size = transition.state_dim
+    information = likelihood.information(model.batch(pilot, pilot.whole()))
+    if information is None:
+        return 10.0
+    matrix, eye = transition.linear[:, :size], torch.eye(size, dtype=torch.float64)
+    noise, covariance = torch.nn.functional.pad(transition.log_noise.exp(), (transition.integrators, 0)).diag(), eye
+    for _ in range(200):
+        loop = matrix @ torch.linalg.inv(eye + covariance @ information)
+        covariance = loop @ covariance @ matrix.T + noise
+    radius = float(torch.linalg.eigvals(loop.nan_to_num(1.0, 1.0, 1.0)).abs().max())
+    return -1 / math.log(min(max(radius, 0.1), 0.999))
+
+
+def _segments(model: GPSSM, series: Series, settings: Settings, on_cpu: bool) -> segments.Segments | None:
+    asked = settings.segment_length or settings.num_segments or settings.buffer
+    fused = on_cpu and _is_fused(model, series, settings)
+    quick = segments.suits_batch(series) and (fused or max(series.lengths) <= 6 * segments.SHORT_ROWS)
+    if settings.mode == "batch" or (settings.mode == "auto" and not asked and quick):
+        return None
+    buffer = settings.buffer or int(np.clip(3 * _filter_memory(model, segments.pilot(series)), 10, 100))
+    length = settings.segment_length or min(max(100 if fused else segments.SHORT_ROWS, 4 * buffer), max(series.lengths))
+    wanted = min(segments.STEP_ROWS, sum(series.lengths)) / length
+    return segments.Segments(int(length), int(settings.num_segments or 2 * math.ceil(wanted / 2)), int(buffer))
+
+
+def make_plan(
+    series: Series, settings: Settings, given: GPSSM | None, on_cpu: bool, notify: Callable[[str], None]
+) -> Plan:
+    """Search for the best beginning. A `given` model is used as it is if it has been trained, and as a mould if not."""
+    model = None if given is None else adapted(given, settings)
+    if model is not None and model.record:
+        model.series(series, None)
+        names = _smoother_names(model, settings)
+        name = names[0] if isinstance(model.smoother, KalmanSmoother) else names[-1]
+        smoother = make_smoother(name, settings, model.transition.integrators)
+        return Plan(model, smoother, _segments(model, series, settings, on_cpu))
+    search = _Search(series, settings, notify)
+    size = settings.implied_state_dim
+    if model is not None:
+        trial = search.best_start(model, compared=False)
+    elif size == "auto":
+        trial = search.best_dimension()
+    else:
+        trial = search.best_start(build(settings, series, int(size)), compared=False)
+    trial = search.best_smoother(trial)
+    model = trial.learner.model
+    model.record = {"start": trial.name, "starts": search.tried}
+    return Plan(model, trial.learner.smoother, _segments(model, series, settings, on_cpu))

@@ -1,0 +1,1 @@
+"""The paper's loop: one step, its step sizes and its minibatches."""
