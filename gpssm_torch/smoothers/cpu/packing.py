@@ -18,7 +18,7 @@ from gpssm_torch.ssm.dynamics import Dynamics, Role
 
 def dense(tensor: Tensor) -> np.ndarray:
     """A contiguous float64 array, so that each kernel is compiled for one layout."""
-    return np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64)
+    return np.ascontiguousarray(tensor.cpu().numpy(force=True), dtype=np.float64)
 
 
 def obstacle(posterior: Posterior) -> str | None:
