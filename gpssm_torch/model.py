@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gpssm_torch.inference import online, simulation, sweeps
+from gpssm_torch.inference import mixture, online, ranges, simulation, sweeps
 from gpssm_torch.inference.results import Forecast, Simulation, StateEstimate, in_layout
 from gpssm_torch.runtime.checks import as_flag, given, require_count, warn_unused
 from gpssm_torch.runtime.seeds import derive_seed, resolve_seed, seeded
@@ -38,6 +38,7 @@ class GPSSM(Parts):
 
     Attributes:
         output_names, input_names: The training data's column names, or None.
+        delay: Each input's dead time in rows. Every verb applies it, and `transition` takes inputs that are delayed.
         record: How training went: the bound and effective sample size at each step, the starts tried, any warnings.
     """
 
@@ -102,12 +103,18 @@ class GPSSM(Parts):
         num_particles: int | None = None,
         seed: int | None = None,
     ) -> Forecast:
-        """The `horizon` rows after `y`. `inputs` has len(y) + horizon rows. Each path keeps one sampled function."""
+        """The `horizon` rows after `y`. `inputs` has len(y) + horizon rows. Each path keeps one sampled function.
+
+        In a mixture, `.samples` come from the members by weight, and `.states` all come from the leading one.
+        """
         horizon, samples = require_count("horizon", horizon), require_count("num_samples", num_samples)
         series, smoother, seed = self.series(y, inputs, horizon), self._smoother(num_particles), resolve_seed(seed)
         trials = range(len(series.lengths))
         simulation.require_path_memory(self, samples, horizon * len(trials), "horizon")
-        return in_layout([simulation.forecast(self, series, b, smoother, samples, seed) for b in trials], series.layout)
+        results = [mixture.forecast(self, series, b, smoother, samples, seed) for b in trials]
+        for inputs, result in zip(series.inputs, results, strict=True):
+            ranges.warn_if_unfamiliar(self, inputs[-horizon - 1 :], result.states)
+        return in_layout(results, series.layout)
 
     @torch.no_grad()
     def simulate(
@@ -143,9 +150,11 @@ class GPSSM(Parts):
                 raise ValueError(f"initial_state must be finite, of shape (D,) or (num_samples={samples}, D).")
             start = self.transition.state_scaler.standardise(start).expand(samples, -1)
         batch = self.batch(series, series.whole())
-        return simulation.simulate(
+        result = simulation.simulate(
             self, start, batch.inputs[0], batch, as_flag("process_noise", process_noise), derive_seed(seed, 1)
         )
+        ranges.warn_if_unfamiliar(self, series.inputs[0], result.states)
+        return result
 
     @torch.no_grad()
     def update(
@@ -171,7 +180,7 @@ class GPSSM(Parts):
         if not isinstance(forgetting, float | int) or not 0 < forgetting <= 1:
             raise ValueError(f"forgetting must be above 0 and at most 1, such as 0.999, got {forgetting!r}.")
         new_sequence, follow = as_flag("new_sequence", new_sequence), as_flag("follow", follow)
-        online.update(self, self.series(y, inputs), new_sequence, float(forgetting), follow, resolve_seed(seed))
+        online.update(self, self.checked(y, inputs), new_sequence, float(forgetting), follow, resolve_seed(seed))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its stream, to one file that `load` opens. The write is atomic."""
@@ -195,6 +204,7 @@ def restore(payload: dict[str, Any], **custom: nn.Module | None) -> GPSSM:
     with damage_reported():
         model = GPSSM(*build_parts(payload, custom))
         fill_parts(model, payload)
+        model.others = [restore(member, **custom) for member in payload["others"]]
     return model
 
 

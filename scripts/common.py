@@ -12,11 +12,15 @@ import numpy as np
 Result = TypeVar("Result")
 
 
-def arguments(description: str | None, seeds: int, parts: Sequence[str] = ()) -> argparse.Namespace:
+def arguments(
+    description: str | None, seeds: int, parts: Sequence[str] = (), names: Sequence[str] = ()
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--seeds", type=int, default=seeds, help="how many seeds, or repeats, to run")
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
+    if names:
+        parser.add_argument("--names", nargs="+", choices=names, help="only these recordings")
     options = parser.parse_args()
     options.trainer = {"accelerator": "cpu" if options.device == "cpu" else "gpu"}
     return options

@@ -33,7 +33,3 @@ class LinearModel:
             x = a @ x + (b @ control if len(control) else 0) + gain @ np.nan_to_num(value - means[-1])
             p = a @ p @ a.T + q - gain @ gain.T * variances[-1]
         return np.array(means) + self.y_mean, np.sqrt(np.abs(variances))
-
-    def forecast(self, y: np.ndarray, horizon: int, u: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        mean, std = self.predict(np.r_[y, np.full((horizon, 1), np.nan)], u)
-        return mean[len(y) :], std[len(y) :]

@@ -1,54 +1,86 @@
-"""Free-run forecasts of real and simulated plants, beside a linear state-space model."""
+"""Free-run forecasts of real and simulated plants. The parts are ours, auto, peers, simulated and large."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
-from common import arguments, median_and_worst, rmse, table, timed
-from linear_baseline import LinearModel
-from plant_data import PLANTS, SIMULATED, Task, free_run, task
+import plant_peers as peers
+from common import arguments, table, timed
+from plant_data import LARGE, PLANTS, SIMULATED, error, free_run, task
 
 import gpssm_torch as gpssm
 
-ROWS = {name: (name, {}) for name in (*PLANTS, *SIMULATED)}
-ROWS |= {f"{name}-gp": (name, {"likelihood": "gp"}) for name in ("Drive", "Sensor")}
+HEADER = ["Plant", "Error (worst)", "In the band", "Width", "Fit (s)", "ARX", "NARX"]
 
 
-def linear_scores(data: Task) -> tuple[float, float]:
-    model = LinearModel(data.y, data.u, data.state_dim)
-    mean, std = map(np.array, zip(*(model.forecast(y, len(future), u) for y, u, future in data.cases), strict=True))
-    actual = np.array([case.future for case in data.cases])
-    return rmse(mean, actual), float(np.mean(np.abs(actual - mean) <= 1.645 * std))
+def figure(value: float) -> str:
+    return np.format_float_positional(value, 3, fractional=False, trim="-")
 
 
-def row(label: str) -> list[str]:
-    (name, settings), runs = ROWS[label], []
+def measure(name: str, **settings: Any) -> np.ndarray:
+    """The error, cover, width and seconds (seeds, 4)."""
+    runs = []
     for seed in range(options.seeds):
-        data = task(name, seed)
-        model, seconds = timed(
-            gpssm.fit,
-            data.y,
-            data.u,
-            state_dim=data.state_dim,
-            seed=seed,
-            progress=False,
-            trainer=options.trainer,
-            **settings,
+        data, common = task(name, seed), {"seed": seed, "progress": False, "trainer": options.trainer}
+        model, seconds = timed(gpssm.fit, data.y, data.u, **{"state_dim": data.state_dim} | common | settings)
+        runs.append((*free_run(model.to(options.device), data, seed), seconds))
+    return np.array(runs)
+
+
+def cells(name: str, runs: np.ndarray) -> list[str]:
+    middle, cover, width, seconds = np.median(runs, 0)
+    return [name, f"{figure(middle)} ({figure(runs[:, 0].max())})", f"{cover:.0%}", f"{width:.2f}", f"{seconds:.0f}"]
+
+
+def recorded(names: Iterable[str], **settings: Any) -> Iterator[list[str]]:
+    results = []
+    for name in (name for name in names if name in (options.names or [name])):
+        data, runs = task(name, 0), measure(name, **settings)
+        baselines = [error(data, peer(data)) for peer in (peers.arx, peers.narx)]
+        results.append([*np.median(runs, 0), *baselines])
+        yield [*cells(name, runs), *map(figure, baselines)]
+    if len(results) > 1:
+        errors, cover, width, seconds, linear, polynomial = np.transpose(results)
+        ratio = np.exp(np.log(errors / np.minimum(linear, polynomial)).mean())
+        yield [
+            "All",
+            f"{ratio:.2f} of the better baseline",
+            f"{cover.mean():.0%}",
+            f"{np.median(width):.2f}",
+            f"{seconds.sum():.0f}",
+            "",
+            "",
+        ]
+
+
+def simulated() -> Iterator[list[str]]:
+    for name, settings in [*((name, {}) for name in SIMULATED), ("sensor", {"likelihood": "gp"})]:
+        linear = np.median(
+            [error(data, peers.arx(data)) for data in (task(name, seed) for seed in range(options.seeds))]
         )
-        runs.append((*free_run(model.to(options.device), data.cases, seed), seconds, *linear_scores(data)))
-    errors, *rest = zip(*runs, strict=True)
-    coverage, seconds, linear_error, linear_coverage = map(np.median, rest)
-    return [
-        label,
-        median_and_worst(errors),
-        f"{coverage:.0%}",
-        f"{seconds:.0f}",
-        f"{linear_error:.3g}",
-        f"{linear_coverage:.0%}",
-    ]
+        yield [*cells(name + ", GP emission" * bool(settings), measure(name, **settings)), figure(linear)]
+
+
+def peer() -> Iterator[list[str]]:
+    for name in (name for name in PLANTS if name in (options.names or [name])):
+        data = task(name, 0)
+        runs = [timed(peers.jax_sysid, data, nonlinear) for nonlinear in (False, True)]
+        yield [name, *(f"{figure(error(data, means))} in {seconds:.0f} s" for means, seconds in runs)]
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, 5, list(ROWS))
-    gpssm.fit(gpssm.systems.spring(60).outputs, state_dim=2, max_steps=1, progress=False)  # imports and compiles
-    table(
-        ["System", "RMSE (worst)", "In the 90% band", "Fit (s)", "Linear RMSE", "Linear, in band"],
-        map(row, options.only),
-    )
+    parts = {
+        "ours": (HEADER, partial(recorded, PLANTS)),
+        "auto": (HEADER, partial(recorded, PLANTS, state_dim="auto")),
+        "peers": (["Plant", "jax-sysid, linear", "jax-sysid, network"], peer),
+        "simulated": (HEADER[:-1], simulated),
+        "large": (HEADER, partial(recorded, LARGE)),
+    }
+    options = arguments(__doc__, 3, list(parts), names=[*PLANTS, *LARGE])
+    warnings.simplefilter("ignore")
+    y, _, u = gpssm.systems.spring(60)
+    gpssm.fit(y, u, state_dim=2, max_steps=1, progress=False)  # imports and compiles
+    for part in options.only:
+        table(parts[part][0], parts[part][1]())

@@ -8,18 +8,18 @@ from plant_data import free_run, task
 
 import gpssm_torch as gpssm
 
-SYSTEMS = ("Kink", "Dryer", "Furnace")
+SYSTEMS = ("kink", "dryer", "furnace")
 STATES = gpssm.systems.kink(100_001, seed=1000).states
 
 
 def run(system: str, smoother: str, seed: int) -> tuple[float, float]:
     settings = {"smoother": smoother, "seed": seed, "progress": False, "trainer": options.trainer}
-    if system == "Kink":
+    if system == "kink":
         model, seconds = timed(gpssm.fit, gpssm.systems.kink(500, seed).outputs, state_dim=1, **settings)
         return rmse(model.transition(STATES[:-1]).mean, STATES[1:]), seconds
     data = task(system, seed)
-    model, seconds = timed(gpssm.fit, data.y, data.u, state_dim=data.state_dim, **settings)
-    return free_run(model, data.cases, seed)[0], seconds
+    model, seconds = timed(gpssm.fit, data.y, data.u, state_dim=data.state_dim, refine=False, **settings)
+    return free_run(model, data, seed)[0], seconds
 
 
 def rows() -> Iterator[list[str]]:

@@ -20,8 +20,15 @@ def rmse(predicted, actual):
 
 
 def same_state(first, second):
-    a, b = first.state_dict(), second.state_dict()
-    return a.keys() == b.keys() and all(torch.equal(a[name], b[name]) for name in a)
+    """Whether every member has the same tensors, posterior and bands."""
+
+    def tensors(model):
+        doubts = [root for part in (model.transition, model.likelihood) for root in (part.doubt or ())[:2]]
+        bands = [torch.as_tensor(value) for band in model.bands for value in band]
+        return [*model.state_dict().values(), *doubts, *bands, *(t for member in model.others for t in tensors(member))]
+
+    a, b = tensors(first), tensors(second)
+    return first.state_dict().keys() == second.state_dict().keys() and len(a) == len(b) and all(map(torch.equal, a, b))
 
 
 def taught(function, state_dim, reach=3.0, noise=1e-4, num_inducing=60):

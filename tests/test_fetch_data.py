@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 import threading
+import zipfile
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -21,14 +22,16 @@ def fetch(tmp_path):
     for path, text in files.items():
         (tmp_path / "server" / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "server" / path).write_text(text)
+    with zipfile.ZipFile(tmp_path / "server/owner/repo/abc/a+b/all.zip", "w") as archive:
+        archive.writestr("../inside/zipped.csv", "zipped")
     server = ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path / "server"))
     threading.Thread(target=server.serve_forever, daemon=True).start()
     address = f"http://127.0.0.1:{server.server_port}"
 
-    def run(*names):
+    def run(*names, **more):
         checksums = {f"{name}.csv": hashlib.sha256(name.encode()).hexdigest() for name in names}
         source = {"target": "plants", "repository": "owner/repo", "commit": "abc", "folder": "a+b", "sha256": checksums}
-        (tmp_path / "list.json").write_text(json.dumps([source]))
+        (tmp_path / "list.json").write_text(json.dumps([source | more]))
         flags = ["--folder", "out", "--list", "list.json", "--files", address, "--api", address]
         command = [sys.executable, SCRIPTS / "fetch_data.py", *flags]
         return subprocess.run(command, cwd=tmp_path, env={"no_proxy": "*"}, capture_output=True, text=True)
@@ -44,6 +47,11 @@ def test_only_files_with_the_right_checksum_are_kept(fetch, tmp_path):
     kept = {path.name: path.read_text() for path in (tmp_path / "out" / "plants").iterdir()}
     assert kept == {"sound.csv": "sound", "moved.csv": "moved"}
     assert fetch("sound").stdout == "plants/sound.csv: present\n"
+
+
+def test_a_file_comes_out_of_an_archive(fetch, tmp_path):
+    assert fetch("zipped", archive="all.zip").returncode == 0
+    assert [path.read_text() for path in (tmp_path / "out").rglob("*.csv")] == ["zipped"]
 
 
 def test_a_file_of_the_users_is_not_overwritten(fetch, tmp_path):

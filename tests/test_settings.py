@@ -43,6 +43,8 @@ CHANGES = {
     "max_steps": (4, {}),
     "learning_rate": (0.01, {}),
     "seed": (1, {}),
+    "members": (1, {"refine": True}),
+    "delay": (2, {}),
 }
 
 
@@ -56,6 +58,11 @@ def test_every_setting_changes_the_model(name):
 @pytest.fixture(scope="module")
 def trained():
     return fit(Y, U, **QUICK, refine=False)
+
+
+class Sensor(torch.nn.Module):
+    def forward(self, x):
+        return torch.distributions.Normal(x[..., :1], 1.0)
 
 
 def module(model=None, **settings):
@@ -84,6 +91,9 @@ UNUSED = [
     ("objective", lambda m: module(objective="heteroscedastic", variance="rbf")),
     ("state_dim", lambda m: module(likelihood=gpssm.LinearLikelihood(2, 1), state_dim=3)),
     ("history", lambda m: module(likelihood=gpssm.LinearLikelihood(2, 1, family="poisson"), history=3)),
+    ("members", lambda m: module(members=3, refine=False)),
+    ("members", lambda m: fit(Y, **QUICK, members=3, likelihood=Sensor())),
+    ("delay", lambda m: fit(Y, **QUICK, delay=2)),
     ("stable", lambda m: module(stable="perhaps")),
     ("lag", lambda m: gpssm.ParticleSmoother(lag=3)),
     ("kernel", lambda m: gpssm.load(saved(m), kernel=OWN_CLASS["kernel"])),

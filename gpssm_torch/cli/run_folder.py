@@ -56,7 +56,7 @@ class RunFolder(pl.Callback):
             file.write(self.config.encode())
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if pl_module.schedule.step % CHECKPOINT_EVERY == 0:
+        if pl_module.schedule.step % CHECKPOINT_EVERY == 0 or pl_module.schedule.done:
             self.on_train_end(trainer, pl_module)
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:

@@ -81,7 +81,7 @@ def read_for(model: GPSSM, source: Source, *, need_outputs: bool = True) -> Tabl
             f"The table's time step is {step:g}, and the model was trained on {expected:g}. Resample the table."
         )
     if need_outputs:
-        model.series(table.series, None)
+        model.checked(table.series, None)
     return table
 
 

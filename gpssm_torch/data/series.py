@@ -31,6 +31,7 @@ class Series:
     layout: Literal["single", "stacked", "list"] = "list"
     output_names: Names = None
     input_names: Names = None
+    is_delayed: bool = False  # a model has applied its dead times to the inputs
 
     @property
     def lengths(self) -> list[int]:
@@ -57,6 +58,15 @@ class Series:
             layout="list",
         )
 
+    def delayed(self, delay: Sequence[int], before: np.ndarray | None = None) -> "Series":
+        """With each input's dead time applied. The first trial follows the inputs `before` (N, U), if any are given."""
+        if not any(delay):
+            return self
+        inputs = [delayed(trial, delay) for trial in self.inputs]
+        if before is not None:
+            inputs[0] = delayed(np.concatenate([before, self.inputs[0]]), delay)[len(before) :]
+        return replace(self, inputs=inputs, is_delayed=True)
+
     def gather(self, windows: Sequence[Window], lead: int) -> tuple[np.ndarray, np.ndarray]:
         """Padded outputs (B, lead + T, E), starting `lead` rows early, and inputs (B, T, U)."""
         steps = max(w.stop - w.start for w in windows)
@@ -81,6 +91,12 @@ class Series:
                     raise ValueError(f"{place}, but counts are whole numbers, {span}. Use NaN for a missing count.")
 
 
+def delayed(inputs: np.ndarray, delay: Sequence[int]) -> np.ndarray:
+    """Column j of `inputs` (T, U) as it was `delay[j]` rows earlier. Beyond its ends, an input holds its value."""
+    rows = (np.arange(len(inputs))[:, None] - np.array(delay)).clip(0, len(inputs) - 1)
+    return np.take_along_axis(np.asarray(inputs), rows, 0)
+
+
 class Moments(NamedTuple):
     """Statistics of each column, shape (E,), over its observed values."""
 
@@ -88,6 +104,7 @@ class Moments(NamedTuple):
     mean: np.ndarray
     std: np.ndarray
     largest: np.ndarray
+    smallest: np.ndarray
 
 
 def column_moments(trials: Sequence[np.ndarray]) -> Moments:
@@ -104,7 +121,7 @@ def column_moments(trials: Sequence[np.ndarray]) -> Moments:
     for trial in trials:
         for _, block in _blocks(trial):
             squares += np.nansum((block - mean) ** 2, 0)
-    return Moments(count, mean, np.sqrt(squares / np.maximum(count, 1)), high)
+    return Moments(count, mean, np.sqrt(squares / np.maximum(count, 1)), high, low)
 
 
 def as_series(

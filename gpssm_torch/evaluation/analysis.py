@@ -66,9 +66,7 @@ def _setting(model: GPSSM, inputs: Any, samples: int, seed: int) -> tuple[Dynami
             raise ValueError(f"inputs must be one constant row, of shape ({transition.input_dim},).")
     dynamics = transition.dynamics()
     with seeded(seed, model.device):
-        functions = Functions.draw(
-            dynamics.function.gp, require_count("num_samples", samples, 2), with_residual=transition.variance == "gp"
-        )
+        functions = transition.draw(require_count("num_samples", samples, 2))[0]
     return dynamics, functions, control
 
 
@@ -157,7 +155,7 @@ def limit_cycle(model: GPSSM, inputs: Any = None, *, num_samples: int = 50, seed
     dynamics, functions, control = _setting(model, inputs, num_samples, seed)
     with seeded(seed, model.device):
         start = model.transition.initial_distribution().sample((num_samples,))
-    paths = simulation.run_paths(model, dynamics, functions, start, control.expand(SETTLING_STEPS, -1), False, seed)
+    paths = simulation.run_paths(model, dynamics, functions, start, control.expand(SETTLING_STEPS, -1), 0.0, seed)
     paths = paths[:, SETTLING_STEPS // 2 :].nan_to_num(1e6).clamp(-1e6, 1e6)
     periods = np.array([_period(path) for path in paths.cpu().numpy()])
     cycling = np.flatnonzero(~np.isnan(periods))

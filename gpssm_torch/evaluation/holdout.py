@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ import torch
 from scipy import stats
 
 from gpssm_torch.data.series import Series, Window, column_moments
-from gpssm_torch.inference import sweeps
+from gpssm_torch.evaluation.baseline import Autoregression
+from gpssm_torch.inference import mixture, sweeps
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.ssm.dynamics import join
@@ -71,26 +73,18 @@ def _baseline(model: GPSSM, reference: Series, scored: Series) -> tuple[str, lis
             for y in scored.outputs
         )
         return "constant rate", [part.nansum(1).numpy() for part in terms]
-    scale, input_moments = np.where(moments.std > 0, moments.std, 1), column_moments(reference.inputs)
+    linear = Autoregression(with_context(reference, reference.whole())[0], horizon=1)
+    terms = (
+        stats.norm.logpdf(y, linear.predict(y, u), linear.std)
+        for y, u in zip(scored.outputs, scored.inputs, strict=True)
+    )
+    return "linear autoregression", [np.nansum(part, 1) for part in terms]
 
-    def design(y: np.ndarray, u: np.ndarray, channel: int) -> tuple[np.ndarray, np.ndarray]:
-        own = (y[:, channel] - moments.mean[channel]) / scale[channel]
-        drive = (u - input_moments.mean) / np.where(input_moments.std > 0, input_moments.std, 1)
-        lagged = np.nan_to_num(np.c_[own, drive])
-        past = [np.pad(lagged, ((lag, 0), (0, 0)), "edge")[: len(own)] for lag in (1, 2)]
-        return np.hstack([*past, drive, np.ones((len(own), 1))]), own
 
-    densities, head = [np.zeros(length) for length in scored.lengths], with_context(reference, reference.whole())[0]
-    for channel in range(scored.output_dim):
-        pairs = (design(y, u, channel) for y, u in zip(head.outputs, head.inputs, strict=True))
-        rows, targets = (np.concatenate(part) for part in zip(*pairs, strict=True))
-        rows, targets = rows[~np.isnan(targets)], targets[~np.isnan(targets)]
-        coefficients = np.linalg.lstsq(rows, targets, rcond=1e-9)[0]
-        std = max(1e-3, math.sqrt(np.mean((targets - rows @ coefficients) ** 2))) if len(rows) else 1.0
-        for density, y, u in zip(densities, scored.outputs, scored.inputs, strict=True):
-            rows, targets = design(y, u, channel)
-            density += np.nan_to_num(stats.norm.logpdf(targets, rows @ coefficients, std) - math.log(scale[channel]))
-    return "linear autoregression", densities
+def _capped_mean(values: np.ndarray) -> float:
+    """The mean, with a hundredth of the rows, and at least three, capped on either side: no glitch decides it."""
+    ordered, extreme = np.sort(values), min(max(3, len(values) // 100), (len(values) - 1) // 2)
+    return float(values.clip(ordered[extreme], ordered[-1 - extreme]).mean())
 
 
 def rank_histogram(model: GPSSM, scored: Series, begins: list[int]) -> torch.Tensor:
@@ -113,19 +107,25 @@ def rank_histogram(model: GPSSM, scored: Series, begins: list[int]) -> torch.Ten
     return torch.histc(torch.cat([torch.zeros(0, dtype=torch.float64), *ranks]), 20, 0, 1)
 
 
-def _forecast(model: GPSSM, scored: Series, begin: int) -> Scores:
+def _forecast(model: GPSSM, reference: Series, scored: Series, begin: int) -> Scores:
     """A free run over the first held-out window."""
     begin = begin or min(50, scored.lengths[0] // 2)
     stop = min(scored.lengths[0], begin + HORIZON)
     if begin == 0 or stop == begin:
         return {}
-    y, u = np.asarray(scored.outputs[0][:stop], float), scored.inputs[0][:stop]
-    result = model.forecast(y[:begin], stop - begin, u if scored.input_dim else None, num_samples=128, seed=0)
+    y = np.asarray(scored.outputs[0][:stop], float)
+    past = replace(scored, outputs=[y[:begin]], inputs=[scored.inputs[0][:stop]])
+    result = mixture.forecast(model, past, 0, model.smoother, 128, 0)
     bands = torch.cat([result.mean[None], result.quantile([0.05, 0.95])]).double().cpu()
     actual = torch.tensor(y[begin:])
     inside = ((actual >= bands[1]) & (actual <= bands[2])).sum() / (~actual.isnan()).sum().clamp_min(1)
     shown = torch.from_numpy(busiest_channels(scored, model.likelihood.counts))
-    return {
+    peer: Scores = {}
+    if not model.likelihood.counts:
+        linear = Autoregression(with_context(reference, reference.whole())[0])
+        run = linear.predict(np.r_[y[:begin], np.nan * y[begin:]], past.inputs[0])[begin:]
+        peer["baseline_rmse"] = float((actual - torch.from_numpy(run)).square().nanmean().sqrt().nan_to_num(0.0))
+    return peer | {
         "forecast_rmse": float((actual - bands[0]).square().nanmean().sqrt().nan_to_num(0.0)),
         "coverage": float(inside),
         "forecast": torch.cat([actual[None], bands])[..., shown],  # the data, the mean, and the 90% band
@@ -142,18 +142,25 @@ def busiest_channels(series: Series, counts: bool) -> np.ndarray:
 @torch.no_grad()
 def evaluate(model: GPSSM, series: Series, split: Split) -> Scores:
     """The model's scores on the held-out windows, as plain data. Without training windows, the baseline sees all."""
+    series = model.series(series, None)
     scored, begins = with_context(series, split.held)
-    name, baseline = _baseline(model, series.select(split.train or split.held), scored)
+    reference = series.select(split.train or split.held)
+    name, baseline = _baseline(model, reference, scored)
     ours = sweeps.log_probs(model, scored, model.smoother, 0)
-    rows = sum(int((~np.isnan(y[begin:])).any(1).sum()) for y, begin in zip(scored.outputs, begins, strict=True))
-    if rows == 0:
+    seen = [
+        (~np.isnan(y)).any(1) & (np.arange(len(y)) >= begin) for y, begin in zip(scored.outputs, begins, strict=True)
+    ]
+    held = np.concatenate(seen)
+    own, theirs = torch.cat(ours).double().cpu().numpy()[held], np.concatenate(baseline)[held]
+    if (rows := len(own)) == 0:
         return {}
     result: Scores = {
         "rows": rows,
-        "log_density": sum(float(part[begin:].sum()) for part, begin in zip(ours, begins, strict=True)) / rows,
+        "log_density": float(own.mean()),
         "baseline": name,
-        "baseline_log_density": sum(float(part[begin:].sum()) for part, begin in zip(baseline, begins, strict=True))
-        / rows,
+        "baseline_log_density": float(theirs.mean()),
+        # A spike is rare and says much, so counts keep their extremes.
+        "advantage": float((own - theirs).mean()) if model.likelihood.counts else _capped_mean(own - theirs),
     }
     if model.likelihood.counts:
         spikes = sum(float(np.nansum(y[begin:])) for y, begin in zip(scored.outputs, begins, strict=True))
@@ -163,4 +170,4 @@ def evaluate(model: GPSSM, series: Series, split: Split) -> Scores:
     if not model.likelihood.can_sample:
         return result
     result["ranks"] = rank_histogram(model, scored, begins)
-    return result | _forecast(model, scored, begins[0])
+    return result | _forecast(model, reference, scored, begins[0])

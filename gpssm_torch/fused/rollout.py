@@ -17,6 +17,7 @@ class PackedFunctions(NamedTuple):
     frequencies: np.ndarray  # (F, P, WIDTH)
     phases: np.ndarray  # (F, WIDTH)
     heights: np.ndarray  # (F, G, WIDTH)
+    linear: np.ndarray  # (D or 0, P + 1, WIDTH), likewise
 
 
 @entry
@@ -49,6 +50,13 @@ def run_paths(
             for p in range(inputs.shape[1]):
                 angle += load(functions.frequencies, (f, size + p, 0)) * inputs[t, p]
             store(waves, (f, 0), cos_turns(angle))
+        for d in range(len(functions.linear)):
+            change = load(moments.mean, (d, 0)) + load(functions.linear, (d, size + inputs.shape[1], 0))
+            for p in range(size):
+                change += load(functions.linear, (d, p, 0)) * load(x, (p, 0))
+            for p in range(inputs.shape[1]):
+                change += load(functions.linear, (d, size + p, 0)) * inputs[t, p]
+            store(moments.mean, (d, 0), change)
         for d in range(size):
             value = load(moments.mean, (d, 0))
             if d >= integrators:

@@ -22,13 +22,19 @@ class Functions:
     frequencies: Tensor  # (S, F, P)
     phases: Tensor  # (S, F)
     heights: Tensor  # (S, F, G)
+    linear: Tensor | None = None  # (S, O, P + 1): each draw's change of the linear part that goes with it
 
     @staticmethod
-    def draw(posterior: Posterior, count: int, *, with_residual: bool) -> "Functions":
-        """Draw from the global generator. The residual needs a spectral density: an RBF or Matérn kernel."""
+    def draw(
+        posterior: Posterior, count: int, *, with_residual: bool, changes: tuple[Tensor, Tensor] | None = None
+    ) -> "Functions":
+        """Draw from the global generator. The residual needs a spectral density: an RBF or Matérn kernel.
+
+        The `changes` of a `Doubt` take the place of draws from q(u).
+        """
         basis, q = posterior.basis, posterior.q
         outputs, like = len(q.mean), options_of(q.mean)
-        noise = torch.randn(count, *q.mean.shape, **like)
+        noise = torch.randn(count, *q.mean.shape, **like) * (changes is None)
         whitened = (q.mean + torch.einsum("sgm,gmn->sgn", noise, q.root)) * basis.amplitude.unsqueeze(-1)
         whiten = basis.whiten.expand(outputs, -1, -1)
         if with_residual and isinstance(basis.covariance, Stationary):
@@ -39,7 +45,10 @@ class Functions:
         heights = torch.randn(*phases.shape, outputs, **like) * basis.amplitude * math.sqrt(2 / WAVES)
         at_points = torch.cos(basis.points @ frequencies.mT + phases.unsqueeze(1)) @ heights
         whitened = whitened - torch.einsum("gmn,sng->sgm", whiten, at_points)
-        return Functions(posterior, torch.einsum("sgm,gmn->sgn", whitened, whiten), frequencies, phases, heights)
+        weights = torch.einsum("sgm,gmn->sgn", whitened, whiten)
+        if changes is None:
+            return Functions(posterior, weights, frequencies, phases, heights)
+        return Functions(posterior, weights + changes[1], frequencies, phases, heights, changes[0])
 
     @staticmethod
     def mean_of(posterior: Posterior) -> "Functions":

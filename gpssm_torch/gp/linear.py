@@ -38,7 +38,13 @@ class LinearGP:
 
     def under(self, functions: Functions, z: Tensor) -> Tensor:
         """The values (S, N, O) at z (S, N, P), with each of S drawn `functions` in the place of g."""
-        return self._with_linear_part(z, functions(z))
+        values = self._with_linear_part(z, functions(z))
+        return values if functions.linear is None else values + affine_change(functions.linear, z)
 
     def to(self, dtype: torch.dtype) -> "LinearGP":
         return LinearGP(self.matrix.to(dtype), self.offset.to(dtype), self.posterior and self.posterior.to(dtype))
+
+
+def affine_change(linear: Tensor, z: Tensor) -> Tensor:
+    """What S changes (S, O, P + 1) of a linear part add (S, N, O) at z (S, N, P)."""
+    return z @ linear[..., :-1].mT + linear[..., -1].unsqueeze(1)

@@ -92,4 +92,5 @@ def _follow(transition: Transition, visited: Tensor, limit: float) -> None:
         strategy.resize(torch.cat([old.points[kept], visited[worst, None]]))
         partners = old.points.new_zeros(len(old.points), len(kept) + 1)
         partners[:, :-1] = torch.eye(len(old.points), dtype=partners.dtype, device=partners.device)[:, kept]
+        transition.doubt = transition.doubt and transition.doubt.carried(old, gp.frozen_basis())
         strategy.set_optimum(gp.basis().transport(statistics, old, torch.zeros_like(statistics.shift), partners))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from gpssm_torch.data.series import Series, Window
-from gpssm_torch.inference import sweeps
+from gpssm_torch.inference import mixture, ranges, sweeps
 from gpssm_torch.inference.absorb import Absorber
 from gpssm_torch.inference.rows import RowSweeper
 from gpssm_torch.runtime.seeds import derive_seed
@@ -90,7 +90,9 @@ def update(model: Parts, series: Series, new_sequence: bool, forgetting: float, 
     """See `GPSSM.update`. Whatever goes wrong, Ctrl-C included, the model is put back as it was."""
     strategy, stream = model.transition.gp.variational_strategy, model.stream
     natural, points = strategy._variational_distribution, strategy.inducing_points
-    saved = natural.natural_vec.clone(), natural.natural_mat.clone()
+    saved = natural.natural_vec.clone(), natural.natural_mat.clone(), model.transition.doubt
+    continued = None if new_sequence else model.recent_inputs
+    given, series = series, series.delayed(model.delay, continued)
     try:
         if series.lengths != [1] or new_sequence or not _learn_row(model, series, forgetting, follow, seed):
             with own_the_cores():  # threads only stall on matrices this small
@@ -99,4 +101,17 @@ def update(model: Parts, series: Series, new_sequence: bool, forgetting: float, 
         strategy._variational_distribution, strategy.inducing_points, model.stream = natural, points, stream
         natural.natural_vec.copy_(saved[0])
         natural.natural_mat.copy_(saved[1])
+        model.transition.doubt = saved[2]
         raise
+    remember_inputs(model, given, continued if len(given.lengths) == 1 else None)
+    ranges.widen(model, given)
+    if model.others:
+        rows, total = sum(given.lengths), model.record["rows"] + (model.stream.rows if model.stream else 0)
+        mixture.fade(model, forgetting**rows * (1 - rows / total))
+
+
+def remember_inputs(model: Parts, series: Series, before: np.ndarray | None = None) -> None:
+    """Keep the stream's last inputs, which have yet to act."""
+    if longest := max(model.delay, default=0):
+        last = np.array(series.inputs[-1][-longest:], float)
+        model.recent_inputs = last if before is None else np.concatenate([before, last])[-longest:]

@@ -17,7 +17,7 @@ __all__ = ["bound", "calibration", "filter_health", "forecast", "smoothed", "spe
 
 
 def _one_trial(model: GPSSM, y: Any, inputs: Any) -> tuple[Series, np.ndarray, np.ndarray | None]:
-    series = model.series(y, inputs)
+    series = model.checked(y, inputs)
     if len(series.lengths) > 1:
         raise ValueError(f"A plot shows one trial, and y has {len(series.lengths)}. Pass one of them.")
     return series, np.asarray(series.outputs[0], float), series.inputs[0] if series.input_dim else None
@@ -36,6 +36,7 @@ def bound(ax: Axes, model: GPSSM) -> None:
 def smoothed(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int = 0) -> None:
     """One channel with its smoothed mean, or for counts its rate per bin, and the 90% band of that."""
     series, y, inputs = _one_trial(model, y, inputs)
+    series = model.series(series, None)
     states = model.transition.state_scaler.standardise(model.smooth(y, inputs, num_samples=100, seed=0).states)
     means = model.likelihood.scaler.restore(model.likelihood.mean(model.batch(series, series.whole()), states[None])[0])
     draws = means[..., channel].cpu().numpy()

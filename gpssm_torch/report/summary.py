@@ -16,6 +16,18 @@ def facts(model: GPSSM, scores: Scores) -> list[tuple[str, str]]:
         ending = "converged" if record["converged"] else "stopped before converging"
         method = f"{record['mode']} mode, {record['smoother']['name']} smoother"
         lines.append(("Training", f"{ending} after {len(record['bound'])} steps ({method})"))
+    if any(model.delay):
+        lines.append(("Delay", f"the inputs act after {', '.join(map(str, model.delay))} row(s)"))
+    if validation := record.get("validation"):
+        errors = f"{validation['error']:.2%} of the outputs' spread, "
+        errors += f"and a linear model's by {validation['linear_error']:.2%}"
+        lines.append(
+            (
+                "Members",
+                f'{validation["members"]}, led by the candidate "{validation["leader"]}"',
+            )
+        )
+        lines.append(("Checked", f"on unseen blocks of the training rows, free runs err by {errors}"))
     if not scores:
         return [*lines, ("Held out", "nothing: set --data.holdout to get a score")]
     text = (
@@ -26,13 +38,11 @@ def facts(model: GPSSM, scores: Scores) -> list[tuple[str, str]]:
         text += f": a gain of {scores['bits_per_spike']:.3f} bits per spike"
     lines.append(("Held out", f"{text} ({scores['rows']} rows)"))
     if "coverage" in scores:
-        horizon = scores["forecast"].shape[1]
-        lines.append(
-            (
-                "Free run",
-                f"RMSE {scores['forecast_rmse']:.4g} over {horizon} rows, {scores['coverage']:.0%} inside the 90% band",
-            )
+        peer = (
+            f", against {scores['baseline_rmse']:.4g} for a {scores['baseline']}" if "baseline_rmse" in scores else ""
         )
+        error = f"RMSE {scores['forecast_rmse']:.4g} over {scores['forecast'].shape[1]} rows{peer}"
+        lines.append(("Free run", f"{error}, with {scores['coverage']:.0%} inside the 90% band"))
     return lines
 
 
@@ -54,7 +64,8 @@ def advice(model: GPSSM, scores: Scores) -> list[str]:
                 "Both noises fell to their floor, so the bands may be too narrow. "
                 "If you know the sensor's variance, fix observation_noise."
             )
-    if scores and scores["log_density"] < scores["baseline_log_density"] - 0.05 * (not model.likelihood.counts):
+    advantage = scores.get("advantage", scores["log_density"] - scores["baseline_log_density"]) if scores else 0.0
+    if advantage < -0.05 * (not model.likelihood.counts):
         notes.append(
             f"A {scores['baseline']} predicts the held-out rows better. "
             "Check whether the system changed in them, or try another state_dim."

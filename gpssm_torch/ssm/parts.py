@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -22,6 +23,17 @@ class Stream(NamedTuple):
     outputs: Tensor
     inputs: Tensor
     rows: int  # seen by `update`
+
+
+class Band(NamedTuple):
+    """What validation showed about one member's forecasts of up to `horizon` rows. Units are standard."""
+
+    horizon: int
+    weight: float  # its share of the paths
+    gain: float  # at most 1: scales its process noise and its draws from the posterior
+    variance: Tensor  # (E,), of a disturbance of the outputs, which starts at zero
+    decay: float  # how much of the disturbance survives a row
+    dof: float  # how many independent errors that variance rests on
 
 
 class Parts(nn.Module):
@@ -44,6 +56,10 @@ class Parts(nn.Module):
         self.input_names: Names = None
         self.record: Record = {}
         self.stream: Stream | None = None
+        self.delay: tuple[int, ...] = (0,) * transition.input_dim
+        self.recent_inputs: np.ndarray | None = None  # the stream's last, before the delay
+        self.bands: list[Band] = []  # by rising horizon
+        self.others: list[Parts] = []  # further members, which stay on the CPU. Their delays add to this one
         self.register_buffer("marker", torch.zeros((), dtype=torch.float64), persistent=False)  # follows `to`
 
     @property
@@ -64,7 +80,16 @@ class Parts(nn.Module):
     def device(self) -> torch.device:
         return self.marker.device
 
+    def forget_validation(self) -> None:
+        """Become a single model without a joint posterior, as it must before it is trained further."""
+        self.others, self.bands, self.transition.doubt, self.likelihood.doubt = [], [], None, None
+
     def series(self, y: Any, inputs: Any, future: int = 0) -> Series:
+        """`checked` data, with the inputs delayed as the transition takes them."""
+        series = self.checked(y, inputs, future)
+        return series if series.is_delayed else series.delayed(self.delay)
+
+    def checked(self, y: Any, inputs: Any, future: int = 0) -> Series:
         """Check data against this model."""
         series = as_series(y, inputs, output_names=self.output_names, input_names=self.input_names, future=future)
         if series.output_dim != self.likelihood.output_dim:

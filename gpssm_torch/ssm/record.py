@@ -20,6 +20,8 @@ class Scores(TypedDict, total=False):
     log_density: float
     baseline: str
     baseline_log_density: float
+    advantage: float  # over the baseline, with the most extreme rows capped
+    baseline_rmse: float  # of its free run
     bits_per_spike: float
     ranks: Tensor  # (20,): how many values fell in each equally likely slice of their predictions
     forecast_rmse: float
@@ -28,12 +30,34 @@ class Scores(TypedDict, total=False):
     forecast_channels: list[int]
 
 
+class Judged(TypedDict):
+    """One candidate, and its weight in long forecasts."""
+
+    name: str
+    state_dim: int
+    error: float
+    weight: float
+
+
+class Validation(TypedDict):
+    """Errors are RMSEs of free runs over blocks of the training rows, as shares of the outputs' spread."""
+
+    leader: str
+    members: int
+    error: float  # of the mixture, on blocks that it did not see
+    training_error: float  # when it did see them
+    linear_error: float  # of the best linear candidate
+    constant_error: float  # of the outputs' mean
+    candidates: list[Judged]
+
+
 class Record(TypedDict, total=False):
     """`model.record`."""
 
     data: str  # a signature of the training data
+    rows: int  # of those data
     source: dict[str, Any]  # how the command read them
-    notes: list[str]  # warnings about them
+    notes: list[str]  # warnings about them, and about the model
     start: str
     starts: list[Tried]
     mode: Literal["batch", "svi"]
@@ -43,6 +67,9 @@ class Record(TypedDict, total=False):
     converged: bool
     recoveries: int  # how often the filter lost the state
     collapsed: bool  # both noises fell to their floor
-    refined: float  # what refinement gained
+    refined: float  # how far the log of the validation error is below the loop's
+    validation: Validation
+    input_range: Tensor  # (2, U): the least and the greatest inputs that it has learned from
+    state_range: Tensor  # (2, D), in standard units
     holdout: Scores
     refitted: bool  # the held-out rows were learned after they were scored

@@ -11,6 +11,7 @@ from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from gpssm_torch.data.batch import Scaler
+from gpssm_torch.gp.doubt import Doubt
 from gpssm_torch.gp.functions import Functions
 from gpssm_torch.gp.linear import LinearGP
 from gpssm_torch.gp.posterior import Basis
@@ -18,7 +19,7 @@ from gpssm_torch.gp.sparse import DoubleModule, SparseGP
 from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.runtime.checks import as_flag, require_choice, require_count
 from gpssm_torch.runtime.memory import require_memory
-from gpssm_torch.runtime.seeds import resolve_seed, seeded
+from gpssm_torch.runtime.seeds import options_of, resolve_seed, seeded
 from gpssm_torch.ssm import prior, sites
 from gpssm_torch.ssm.dynamics import OBJECTIVES, VARIANCES, Dynamics, Role, join
 
@@ -76,6 +77,7 @@ class Transition(DoubleModule):
         self.register_buffer("initial_covariance", torch.eye(state_dim, dtype=torch.float64))
         # How large B / Q got on the training states: beyond it, online learning adds inducing points.
         self.register_buffer("coverage", torch.zeros((), dtype=torch.float64))
+        self.doubt: Doubt | None = None
         self.tie_integrators()
 
     def tie_integrators(self) -> None:
@@ -129,6 +131,40 @@ class Transition(DoubleModule):
         """The largest B / Q over the states (N,), from the unscaled B (K, N): how badly the inducing points cover."""
         return (residual * (basis.amplitude**2 / self.log_noise.exp()).unsqueeze(-1)).amax(0)
 
+    def set_coverage(self, z: Tensor) -> None:
+        """Note how well the inducing points cover the training states and inputs z (N, P)."""
+        basis = self.gp.frozen_basis()
+        strain = self.strain(basis, basis.project(z)[1])
+        self.coverage.copy_(strain.sort()[0][int(0.99 * len(strain))])
+
+    def draw(self, count: int, gain: float = 1.0) -> tuple[Functions, Tensor | None]:
+        """Functions from the posterior, by the global generator, and any normal values (S, R) of `doubt` behind them.
+
+        `gain` scales those. They come in opposite pairs, which keeps their mean at the posterior's.
+        """
+        normal = changes = None
+        if self.doubt is not None:
+            half = gain * torch.randn((count + 1) // 2, self.doubt.linear.shape[-1], **options_of(self.linear))
+            normal = torch.stack([half, -half], 1).flatten(0, 1)[:count]
+            if self.doubt.stable:
+                normal = normal * self._stable_shares(self.doubt.changes(normal)[0]).unsqueeze(1)
+            changes = self.doubt.changes(normal)
+        return Functions.draw(self.gp.posterior(), count, with_residual=self.variance == "gp", changes=changes), normal
+
+    def _stable_shares(self, changes: Tensor) -> Tensor:
+        """How much (S,) of each change of the linear part, and of its opposite, leaves no mode that grows."""
+        matrix, changes = (part[..., : self.state_dim].cpu() for part in (self.linear, changes))
+        limit, shares = (
+            max(1 + 1e-6, float(torch.linalg.eigvals(matrix).abs().max())),
+            torch.ones(len(changes)).double(),
+        )
+        for share in (0.7, 0.5, 0.3, 0.15, 0.05, 0.0):
+            both = torch.stack([sign * shares[:, None, None] * changes for sign in (1, -1)])
+            if not (growing := torch.linalg.eigvals(matrix + both).abs().amax((0, 2)) > limit).any():
+                break
+            shares[growing] = share
+        return shares.to(self.linear.device)
+
     def standardise(self, x: Any, inputs: Any) -> Tensor:
         """Check states (..., D) and inputs (..., U) in the user's units, and join them in standard ones."""
         x = self.as_rows("x", x, self.state_dim)
@@ -174,7 +210,7 @@ class Transition(DoubleModule):
         dynamics, count = self.dynamics(), require_count("num_samples", num_samples)
         require_memory(4e3 * count * len(dynamics.function.gp.basis.points), "This draw", "Lower num_samples.")
         with seeded(resolve_seed(seed), self.linear.device):
-            functions = Functions.draw(dynamics.function.gp, count, with_residual=self.variance == "gp")
+            functions = self.draw(count)[0]
 
         def evaluate(x: Any, inputs: Any = None) -> Tensor:
             z = self.standardise(x, inputs)

@@ -9,19 +9,20 @@ import torch
 from gpytorch.kernels import ScaleKernel
 from torch import nn
 
+from gpssm_torch.gp.doubt import Doubt
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.smoothers.registry import build_smoother, describe_smoother
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.likelihoods.gp import GPLikelihood
 from gpssm_torch.ssm.likelihoods.linear import LinearLikelihood
 from gpssm_torch.ssm.likelihoods.module import ModuleLikelihood
-from gpssm_torch.ssm.parts import Parts, Stream
+from gpssm_torch.ssm.parts import Band, Parts, Stream
 from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.storage import blueprint
 
 FORMAT = "gpssm-torch"
-VERSION = 1
+VERSION = 2
 CHECKPOINT_KEY = "gpssm"
 LIKELIHOODS: dict[str, Any] = {"linear": LinearLikelihood, "gp": GPLikelihood, "module": ModuleLikelihood}
 
@@ -111,6 +112,11 @@ def pack(model: Parts) -> dict[str, Any]:
         "input_names": model.input_names and [str(name) for name in model.input_names],
         "stream": stream and [*(part.cpu().clone() for part in stream[:4]), stream.rows],
         "record": model.record,
+        "delay": list(model.delay),
+        "recent_inputs": None if model.recent_inputs is None else torch.from_numpy(model.recent_inputs.copy()),
+        "doubts": [part.doubt and list(part.doubt) for part in (transition, model.likelihood)],
+        "bands": [list(band) for band in model.bands],
+        "others": [pack(member) for member in model.others],
     }
 
 
@@ -133,6 +139,9 @@ def fill_parts(model: Parts, payload: dict[str, Any]) -> None:
     model.output_names = payload["output_names"] and tuple(payload["output_names"])
     model.input_names = payload["input_names"] and tuple(payload["input_names"])
     model.stream, model.record = payload["stream"] and Stream(*payload["stream"]), payload["record"]
+    model.delay, model.bands = tuple(payload["delay"]), [Band(*band) for band in payload["bands"]]
+    model.recent_inputs = None if payload["recent_inputs"] is None else payload["recent_inputs"].numpy()
+    model.transition.doubt, model.likelihood.doubt = (doubt and Doubt(*doubt) for doubt in payload["doubts"])
     if payload["float32"]:
         model.float()
 
@@ -158,4 +167,15 @@ def payload_of(content: Any, path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} has format version {payload['version']}, which is newer than this release's {VERSION}. "
             "Upgrade gpssm-torch."
         )
+    if payload["version"] == 1:  # a single model, without delays or a joint posterior
+        with damage_reported():
+            delay = [0] * payload["transition"]["input_dim"]
+        payload = payload | {
+            "version": 2,
+            "delay": delay,
+            "recent_inputs": None,
+            "doubts": [None, None],
+            "bands": [],
+            "others": [],
+        }
     return payload

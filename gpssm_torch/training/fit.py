@@ -72,7 +72,7 @@ def fit(
     """
     module, data = GPSSMModule(model, **settings), GPSSMDataModule(y, inputs)
     if model is not None:
-        data = GPSSMDataModule(model.series(y, inputs))
+        data = GPSSMDataModule(model.checked(y, inputs))
     # Naming the environment stops Lightning from probing for a cluster, which is slow and can start MPI.
     alone = (
         {} if trainer and {"devices", "num_nodes", "strategy"} & set(trainer) else {"plugins": [LightningEnvironment()]}

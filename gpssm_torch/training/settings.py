@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, dataclass_transform
 
+import numpy as np
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import nn
@@ -50,9 +51,9 @@ class Settings:
         variance: What the inducing points leave unexplained is part of the function ("gp"), fresh noise at every
             step ("heteroscedastic"), or absent ("rbf").
         objective: "paper" is the paper's bound. "heteroscedastic" counts that unexplained variance as noise.
-        stable: Keep the linear part's eigenvalues inside the unit circle, so that forecasts stay bounded.
-        refine: With inputs, also judge starts by their free run over the training data, and at the end adjust the
-            mean dynamics if that makes the free run clearly better.
+        stable: Keep the linear part's eigenvalues on or inside the unit circle, so that nothing explodes.
+        refine: With inputs, follow the paper's loop with a second-order stage, which fits several candidates, validates
+            them on blocks of the training data, and mixes the best. False gives the paper's algorithm alone.
         fixed: Known values by parameter name, in the data's units, such as {observation_noise: 0.01}.
         priors: Distributions by parameter name, in the data's units.
         smoother: How to get q(x).
@@ -67,6 +68,8 @@ class Settings:
         max_steps: The most steps to take, if the bound does not settle first.
         learning_rate: Adam's step in the logarithms of noises and kernel parameters.
         seed: One seed gives one model.
+        members: The most models that a forecast mixes. 1 gives a single model.
+        delay: The dead time of all the inputs, or of each one, in rows.
     """
 
     state_dim: int | Literal["auto"] = "auto"
@@ -94,13 +97,18 @@ class Settings:
     max_steps: int = 400
     learning_rate: float = 0.1
     seed: int = 0
+    members: int = 8
+    delay: int | list[int] | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
         for name in ("num_inducing", "num_particles", "lag", "segment_length", "num_segments", "buffer"):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name))
-        for name, minimum in (("history", 0), ("max_steps", 1), ("seed", 0)):
+        for name, minimum in (("history", 0), ("max_steps", 1), ("seed", 0), ("members", 1)):
             object.__setattr__(self, name, require_count(name, getattr(self, name), minimum))
+        if not isinstance(self.delay, str) or self.delay != "auto":
+            delays = [require_count('delay, unless "auto",', d, 0) for d in np.ravel(np.array(self.delay, object))]
+            object.__setattr__(self, "delay", delays if np.ndim(self.delay) else delays[0])
         for name in ("stable", "refine"):
             object.__setattr__(self, name, as_flag(name, getattr(self, name)))
         if self.state_dim != "auto" and require_count('state_dim, unless "auto",', self.state_dim) > MOST_STATES:

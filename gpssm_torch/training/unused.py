@@ -51,6 +51,8 @@ def warn_about_unused(settings: Settings, named: Collection[str], model: GPSSM |
     warn_unused(changed(*UNUSED_BY_SMOOTHER.get(smoother, ())), f'smoother="{smoother}" has no such option')
     if settings.mode == "batch":
         warn_unused(changed("segment_length", "num_segments", "buffer"), 'mode="batch" uses no segments')
+    if not settings.refine:
+        warn_unused(changed("members") * (settings.members > 1), "refine=False gives a single model")
     if variance == "rbf":
         warn_unused(changed("objective"), 'variance="rbf" leaves nothing unexplained to count as noise')
     if model is not None:

@@ -122,9 +122,9 @@ def gaussian_pass(model: EmissionModel) -> list[Tensor]:
 
 
 def run_paths(
-    dynamics: Dynamics, functions: Functions, start: Tensor, inputs: Tensor, noisy: bool, seed: int
+    dynamics: Dynamics, functions: Functions, start: Tensor, inputs: Tensor, noise: float, seed: int
 ) -> Tensor:
-    """States (S, T, D) from `start` (S, D) under `inputs` (T, U)."""
+    """States (S, T, D) from `start` (S, D) under `inputs` (T, U), with the process noise scaled by `noise`."""
     gp, controls, seed = pack_dynamics(dynamics).gp, dense(inputs), derive_seed(seed)
     states = np.empty((len(start), len(inputs), start.shape[1]))
     by_path = [
@@ -132,6 +132,7 @@ def run_paths(
         dense(functions.frequencies) / (2 * math.pi),
         dense(functions.phases) / (2 * math.pi),
         dense(functions.heights),
+        np.zeros((len(start), 0, 0)) if functions.linear is None else dense(functions.linear),
         dense(start),
     ]
 
@@ -139,10 +140,10 @@ def run_paths(
         *blocks, waves = carve(*[(*part.shape[1:], WIDTH) for part in by_path], (functions.phases.shape[1], WIDTH))
         for block, part in zip(blocks, by_path, strict=True):
             block[..., : len(part) - first] = np.moveaxis(part[first : first + WIDTH], 0, -1)
-        drawn, out = rollout.PackedFunctions(*blocks[:4]), states[first : first + WIDTH]
+        drawn, out = rollout.PackedFunctions(*blocks[:5]), states[first : first + WIDTH]
         counter = counter_for(seed, first // WIDTH)
         rollout.run_paths(
-            gp, moments_for(gp, WIDTH), drawn, controls, float(noisy), blocks[4], waves, counter, stop_flag(), out
+            gp, moments_for(gp, WIDTH), drawn, controls, float(noise), blocks[5], waves, counter, stop_flag(), out
         )
 
     parallel_map(job, range(0, len(start), WIDTH), inline=len(start) * len(inputs) < QUICK // 4)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from gpssm_torch.data.batch import Batch, Scaler
 from gpssm_torch.data.series import Series
+from gpssm_torch.gp.doubt import Doubt
 from gpssm_torch.gp.posterior import Posterior
 from gpssm_torch.gp.sparse import DoubleModule, SparseGP
 from gpssm_torch.gp.statistics import Statistics
@@ -44,6 +45,7 @@ class Likelihood(DoubleModule, ABC):
         self.output_dim = require_count("output_dim", output_dim)
         self.input_dim = require_count("input_dim", input_dim, 0)
         self.scaler, self.gp = Scaler(output_dim), None
+        self.doubt: Doubt | None = None
 
     @property
     def is_population(self) -> bool:

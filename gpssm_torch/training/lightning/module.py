@@ -2,30 +2,35 @@
 
 import copy
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from gpssm_torch.data.series import Series
+from gpssm_torch.data.series import Series, column_moments
 from gpssm_torch.evaluation import holdout
 from gpssm_torch.inference import online, sweeps
 from gpssm_torch.model import GPSSM, restore
 from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import own_the_cores
 from gpssm_torch.smoothers.registry import build_smoother, describe_smoother
+from gpssm_torch.ssm.record import Record
 from gpssm_torch.storage.files import CHECKPOINT_FILE
 from gpssm_torch.storage.payload import CHECKPOINT_KEY, damage_reported, pack, payload_of
 from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
-from gpssm_torch.training.refine import is_plant, refine
+from gpssm_torch.training.prepare import prepare
+from gpssm_torch.training.second_order.convert import obstacle_to
+from gpssm_torch.training.second_order.members import doubts
+from gpssm_torch.training.second_order.stage import Stage, is_plant
 from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.starts.build import check_trainable
-from gpssm_torch.training.starts.search import make_plan, own_smoother, predictive_smoother
+from gpssm_torch.training.starts.search import own_smoother, predictive_smoother
 from gpssm_torch.training.svi import segments
 from gpssm_torch.training.svi.learner import NOISE_FLOOR, Learner
-from gpssm_torch.training.svi.schedule import Schedule
+from gpssm_torch.training.svi.schedule import HANDOVER, Schedule
 from gpssm_torch.training.unused import warn_about_unused
 
 MAIN_STREAM = 0
@@ -34,8 +39,9 @@ MAIN_STREAM = 0
 class GPSSMModule(pl.LightningModule):
     """Trains a `GPSSM` on a `GPSSMDataModule`: natural-gradient steps in η, and Adam steps in θ.
 
-    It stops the Trainer when the bound has settled, and the result is `model`. Every random number derives from the
-    seed, the step and the rank, so a resumed run ends exactly as an unbroken one does.
+    It stops the Trainer when the bound has settled and any second-order stage has run, a phase to a step. The result
+    is `model`. Every random number derives from the seed, the step and the rank, so a resumed run ends exactly as an
+    unbroken one does.
 
     Args:
         model: A model that you have composed or trained. A copy of it is trained.
@@ -59,6 +65,10 @@ class GPSSMModule(pl.LightningModule):
         self._resuming = False  # Lightning does not say so before `setup`, whose search a checkpoint would replace
         self._segments: segments.Segments | None = None
         self._ess: list[float] = []
+        self._stage: Stage | None = None
+        self._stage_state: dict[str, Any] | None = None  # from a checkpoint
+        self._delayed: dict[bool, Series] = {}
+        self.finished = False
         if model is not None:
             self.model = model
 
@@ -72,26 +82,35 @@ class GPSSMModule(pl.LightningModule):
     @property
     def _series(self) -> Series:
         """The rows that training may see now."""
-        rejoined = self.schedule.rejoin and self.schedule.levelled_at is not None
-        return self._data.series if rejoined else self._data.training_series
+        if self._rejoined not in self._delayed:
+            self._delayed[self._rejoined] = self._undelayed.delayed(self.model.delay)
+        return self._delayed[self._rejoined]
+
+    @property
+    def _undelayed(self) -> Series:
+        return self._data.series if self._rejoined else self._data.training_series
+
+    @property
+    def _rejoined(self) -> bool:
+        return self.schedule.rejoin and self.schedule.levelled_at is not None
 
     def setup(self, stage: str) -> None:
         if stage != "fit" or self._resuming:
             return
         series = self._data.training_series
-        notes = check_trainable(series)
         with own_the_cores():
             on_cpu = self.trainer.strategy.root_device.type == "cpu"
-            self.model, smoother, self._segments = make_plan(series, self.settings, self._given[0], on_cpu, self.notify)
+            self.model, smoother, self._segments = prepare(series, self.settings, self._given[0], on_cpu, self.notify)
         self.model.smoother = own_smoother(self._given[0]) or predictive_smoother(
             smoother, self.model.likelihood.counts
         )
-        earlier, self.model.stream = self.model.record, None
-        self.model.record = {"start": earlier["start"], "starts": earlier["starts"], "notes": notes}
+        self.model.stream, self.finished, self._stage, self._delayed = None, False, None, {}
         self.model.record |= {"data": holdout.signature(self._data.series)}
         self.model.record |= self._data.facts
         rejoin = self._data.refit and bool(self._data.split.held)
         self.schedule = Schedule(self._segments is not None, self.settings.max_steps, rejoin)
+        if self._refines and not obstacle_to(self.model):
+            self.schedule.tolerance = HANDOVER
         self.learner, self._ess = Learner(self.model, smoother, self.settings), []
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -107,7 +126,7 @@ class GPSSMModule(pl.LightningModule):
             )
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
-        if self.schedule.done:  # resumed from the end of a run
+        if self.finished:  # resumed from the end of a run
             self.trainer.should_stop = True
             return -1
         return None
@@ -115,6 +134,10 @@ class GPSSMModule(pl.LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> None:
         """One iteration. `batch` is only a tick: the minibatch follows from the step's number."""
         schedule, series = self.schedule, self._series
+        if schedule.done:
+            self._refine_further()
+            self.trainer.should_stop |= self.finished
+            return
         seed = derive_seed(self.settings.seed, MAIN_STREAM, schedule.step, self.global_rank)
         minibatch = (
             segments.random_segments(series, self._segments, seed) if self._segments else segments.everything(series)
@@ -125,46 +148,96 @@ class GPSSMModule(pl.LightningModule):
             schedule.record(outcome.bound)
             self._ess.append(outcome.ess)
             if schedule.levelled_at == schedule.step and schedule.rejoin:
-                interim = copy.deepcopy(self.model)
-                self._refine(interim, series)
-                self._score_held_out(interim)
-            if schedule.done:
-                self._finish(series)
+                self._score_held_out(self._refined(series))
+            if schedule.done and not self._refines:
+                self._finish()
+            elif schedule.done:
+                self._note_coverage()
         if self.trainer.loggers or schedule.step % 10 == 1:  # logging costs as much as a small step
             self.log_dict({"bound": outcome.bound, "ess": outcome.ess}, batch_size=1, prog_bar=True)
-        self.trainer.should_stop |= schedule.done
+        self.trainer.should_stop |= self.finished
 
     def on_train_end(self) -> None:
-        if not self.schedule.done:
-            with own_the_cores():
-                self._finish(self._series)
+        while not self.finished:  # the Trainer has stopped the run early
+            self._refine_further()
 
-    def _refine(self, model: GPSSM, series: Series) -> float:
-        constrained = {*(self.settings.fixed or ()), *(self.settings.priors or ())}
-        if (
-            not self.settings.refine
-            or not is_plant(model)
-            or constrained & {"state_matrix", "input_matrix", "state_offset"}
-        ):
-            return 0.0
-        return refine(model, segments.pilot(series), model.smoother, self.settings.stable)
+    @property
+    def _refines(self) -> bool:
+        return self.settings.refine and is_plant(self.model)
+
+    def _new_stage(self, series: Series) -> Stage | None:
+        model = copy.deepcopy(self.model).cpu().double()
+        model.zero_grad()
+        return (
+            None
+            if not self._refines or obstacle_to(model)
+            else Stage(model, series, self.settings, self._given[0] is not None)
+        )
+
+    @torch.no_grad()
+    def _refined(self, series: Series) -> GPSSM:
+        """What the run would end with if it saw no more rows. The model stays as it is."""
+        if (stage := self._new_stage(series)) is None:
+            return self.model
+        for phase in stage.phases:
+            self.notify(f"{phase}, before the held-out rows join")
+            stage.advance()
+        return stage.result()[0]
+
+    @torch.no_grad()
+    def _refine_further(self) -> None:
+        """One phase of the second-order stage, or after the last, the end of the run."""
+        with own_the_cores():
+            if self._stage is None:
+                self._stage = self._new_stage(self._series)
+                if self._stage and self._stage_state:
+                    with damage_reported():
+                        self._stage.load_state_dict(self._stage_state)
+            if self._stage is None or self._stage.phase == len(self._stage.phases):
+                return self._finish()
+            self.notify(list(self._stage.phases)[self._stage.phase])
+            self._stage.advance()
 
     def _score_held_out(self, model: GPSSM) -> None:
         self.model.record["holdout"] = holdout.evaluate(model, self._data.series, self._data.split)
 
     @torch.no_grad()
-    def _finish(self, series: Series) -> None:
-        model, transition = self.model, self.model.transition
-        model.record["refined"] = self._refine(model, series)
-        if self._data.split.held and series is not self._data.series:
-            self._score_held_out(model)
-        if self.learner.last is not None:
-            basis = transition.gp.frozen_basis()
-            strain = transition.strain(basis, basis.project(self.learner.last.z)[1])
-            transition.coverage.copy_(self.learner.average(strain.sort()[0][int(0.99 * len(strain))]))
-        model.stream = online.stream_at_end(model, series, self.settings.seed)
-        model.zero_grad()
+    def _finish(self) -> None:
+        series, record = self._series, self.model.record
+        self._note_coverage()
+        record["rows"], record["refined"] = sum(series.lengths), 0.0
+        if series.input_dim:
+            moments = column_moments(self._undelayed.inputs)
+            record["input_range"] = torch.from_numpy(np.stack([moments.smallest, moments.largest]))
+        if self._stage is not None:
+            self._adopt(*self._stage.result())
+        elif self._refines:
+            self._note([f"The model is the loop's alone, unvalidated, because {obstacle_to(self.model)}."])
+        if self._data.split.held and not self._rejoined:
+            self._score_held_out(self.model)
+        self.model.stream = online.stream_at_end(self.model, series, self.settings.seed)
+        online.remember_inputs(self.model, self._undelayed)
+        self.model.zero_grad()
+        self.finished, self._stage, self._stage_state = True, None, None
         self._write_record()
+
+    @torch.no_grad()
+    def _note_coverage(self) -> None:
+        if self.learner.last is not None:
+            self.model.transition.set_coverage(self.learner.last.z)
+            self.model.transition.coverage.copy_(self.learner.average(self.model.transition.coverage))
+
+    def _adopt(self, model: GPSSM, found: Record) -> None:
+        model.record, model.smoother = self.model.record | found, own_smoother(self._given[0]) or model.smoother
+        self.model = model.to(self.model.device, self.model.dtype)
+        self._note(
+            doubts(found["validation"]) if found else ["The model is the loop's alone: no candidate could be fitted."]
+        )
+
+    def _note(self, notes: list[str]) -> None:
+        self.model.record["notes"] = self.model.record["notes"] + notes
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
 
     def _write_record(self) -> None:
         noises = [self.model.transition.log_noise, *self.model.likelihood.log_noises()[:1]]
@@ -175,7 +248,7 @@ class GPSSMModule(pl.LightningModule):
             "mode": "svi" if self._segments else "batch",
             "smoother": describe_smoother(self.learner.smoother),
             "recoveries": self.learner.recoveries,
-            "refitted": self._series is self._data.series and bool(self._data.split.held),
+            "refitted": self._rejoined,
             "collapsed": all(bool((noise.exp() < 2 * NOISE_FLOOR).any()) for noise in noises),
         }
 
@@ -216,6 +289,8 @@ class GPSSMModule(pl.LightningModule):
             "schedule": vars(self.schedule),
             "segments": self._segments and list(self._segments),
             "learner": self.learner.state_dict(),
+            "stage": self._stage.state_dict() if self._stage else self._stage_state,
+            "finished": self.finished,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -233,3 +308,5 @@ class GPSSMModule(pl.LightningModule):
             self._segments = state["segments"] and segments.Segments(*state["segments"])
             self.learner = Learner(self.model, build_smoother(self.model.record["smoother"]), settings)
             self.learner.load_state_dict(state["learner"])
+            self._stage, self._stage_state, self._delayed = None, state.get("stage"), {}
+            self.finished = state.get("finished", True) and self.schedule.done

@@ -36,7 +36,7 @@ class Progress(pl.Callback):
             pl_module.notify = self.bar.set_description
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if self.bar is not None:
+        if self.bar is not None and self.bar.n < pl_module.schedule.step:
             self.bar.set_description(f"bound per row {pl_module.schedule.bounds[-1]:.4f}", refresh=False)
             self.bar.update(pl_module.schedule.step - self.bar.n)
 

@@ -83,7 +83,7 @@ def build(settings: Settings, series: Series, state_dim: int) -> GPSSM:
 
 def adopt_units(model: GPSSM, series: Series, settings: Settings) -> None:
     """Check the data against the model, and take the data's names and scales."""
-    model.series(series, None)
+    model.checked(series, None)
     model.output_names, model.input_names = series.output_names, series.input_names
     model.likelihood.adapt(series)
     model.transition.input_scaler.set(*column_moments(series.inputs)[1:3])
@@ -97,6 +97,7 @@ def adopt_units(model: GPSSM, series: Series, settings: Settings) -> None:
 def adapted(given: GPSSM, settings: Settings) -> GPSSM:
     """A copy of the user's model, on the CPU, with what is `fixed` in place. Without a record, it is only a mould."""
     model, fixed = copy.deepcopy(given).cpu(), settings.fixed or {}
+    model.forget_validation()
     for name, quantity in parameters.quantities(model, settings.priors).items():
         if name in (settings.priors or {}) and quantity.parameter is not None:
             quantity.parameter.requires_grad_(True)  # an earlier fit may have fixed it

@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import welch
 
-from gpssm_torch.training.starts.real import Start, Trials, principal_components, standardised
+from gpssm_torch.data.lags import Trials
+from gpssm_torch.training.starts.real import Start, principal_components, standardised
 
 SLOW_BINS = (100.0, 15.0, 400.0, 4.0)  # time constants of successive rate states
 RHYTHM_CYCLES = 2.0  # an oscillator's time constant

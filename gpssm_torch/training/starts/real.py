@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.signal import lfilter, savgol_filter
 
-Trials = list[np.ndarray]
+from gpssm_torch.data.lags import Trials, filled, shifted
 
 
 class Start(NamedTuple):
@@ -21,22 +21,6 @@ class Start(NamedTuple):
     states: Trials
     dynamics: tuple[np.ndarray, np.ndarray] | None = None
     smoothed: bool = False
-
-
-def filled(trial: np.ndarray) -> np.ndarray:
-    """Gaps bridged by straight lines. A channel that is absent throughout becomes zero."""
-    rows, result = np.arange(len(trial)), np.zeros(trial.shape)
-    for channel, column in enumerate(trial.T):
-        seen = ~np.isnan(column)
-        if seen.any():
-            result[:, channel] = np.interp(rows, rows[seen], column[seen])
-    return result
-
-
-def shifted(trial: np.ndarray, shifts: range) -> np.ndarray:
-    """Columns of trial[t + shift] for each shift, with the end rows repeated."""
-    rows = (np.arange(len(trial))[:, None] + np.array(shifts, int)).clip(0, len(trial) - 1)
-    return trial[rows].reshape(len(trial), len(shifts) * trial.shape[1])
 
 
 def ridge(design: np.ndarray, targets: np.ndarray) -> np.ndarray:

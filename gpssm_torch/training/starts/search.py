@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from gpssm_torch.data.lags import Trials
 from gpssm_torch.data.series import Series, Window, column_moments
-from gpssm_torch.inference.sweeps import Diverged
+from gpssm_torch.inference import sweeps
 from gpssm_torch.model import GPSSM, PREDICTIVE_PARTICLES
 from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import parallel_map, stop_flag
@@ -24,12 +25,11 @@ from gpssm_torch.smoothers.variational import VariationalSmoother
 from gpssm_torch.ssm.protocol import Backend, Smoother
 from gpssm_torch.ssm.record import Tried
 from gpssm_torch.ssm.transition import Transition
-from gpssm_torch.training.refine import FreeRun, is_plant
 from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.starts.build import adapted, adopt_units, build
+from gpssm_torch.training.starts.build import adopt_units, build
 from gpssm_torch.training.starts.counts import count_starts
 from gpssm_torch.training.starts.initialise import initialise
-from gpssm_torch.training.starts.real import Start, Trials, real_starts
+from gpssm_torch.training.starts.real import Start, real_starts
 from gpssm_torch.training.svi import segments
 from gpssm_torch.training.svi.learner import Learner, TrainingError
 
@@ -116,14 +116,12 @@ class _Trial:
     name: str
     learner: Learner
     bounds: list[float] = field(default_factory=list)
-    free_run: float = 0.0
 
     @property
     def score(self) -> float:
-        return (float(np.mean(self.bounds[-4:])) if self.bounds else 0.0) - self.free_run
+        return float(np.mean(self.bounds[-4:])) if self.bounds else 0.0
 
-    def advance(self, rows: Series, pilot: Series, steps: int) -> None:
-        """Train on `rows`, which are the `pilot` or its pieces."""
+    def advance(self, rows: Series, steps: int) -> None:
         learner, optimizer = self.learner, self.learner.make_optimizer()
         try:
             for _ in range(steps):
@@ -131,19 +129,30 @@ class _Trial:
                     return
                 seed = derive_seed(learner.settings.seed, SEARCH_STREAM, len(self.bounds))
                 self.bounds.append(learner.step(rows, segments.everything(rows), (1.0, 1.0), seed, optimizer).bound)
-            if learner.settings.refine and is_plant(learner.model):
-                with torch.no_grad():
-                    self.free_run = FreeRun(learner.model, pilot, learner.smoother).log_crps()
         except TrainingError:
             self.bounds.append(-math.inf)
-        except Diverged:
-            self.free_run = math.inf
+
+    def log_density(self, pilot: Series) -> float:
+        """One step ahead, as the verbs would find it. The bounds of two smoothers are different approximations."""
+        model = self.learner.model
+        try:
+            scores = sweeps.log_probs(
+                model, pilot, predictive_smoother(self.learner.smoother, model.likelihood.counts), 0
+            )
+        except sweeps.Diverged:
+            return -math.inf
+        return float(torch.cat(scores).mean()) if self.score > -math.inf else -math.inf
 
 
 class _Search:
-    def __init__(self, series: Series, settings: Settings, notify: Callable[[str], None]) -> None:
+    def __init__(self, series: Series, settings: Settings, notify: Callable[[str], None], brief: bool) -> None:
+        """It is `brief` where validated candidates follow, which try every start again."""
+        self.brief = brief
         self.series, self.settings, self.notify = series, settings, notify
-        self.pilot, self.steps = segments.pilot(series), min(TRIAL_STEPS, settings.max_steps)
+        self.pilot, self.steps = (
+            segments.pilot(series),
+            min(TRIAL_STEPS // 4 if brief else TRIAL_STEPS, settings.max_steps),
+        )
         self.tried: list[Tried] = []
 
     def starts(self, template: GPSSM) -> list[Start]:
@@ -158,7 +167,7 @@ class _Search:
         rows = self.pilot if fused else segments.chopped(self.pilot)
         # The PyTorch path draws from the global generator, which threads cannot share.
         alone = not fused or self.settings.smoother == "variational" or len(trials) == 1
-        parallel_map(lambda trial: trial.advance(rows, self.pilot, self.steps), trials, inline=alone)
+        parallel_map(lambda trial: trial.advance(rows, self.steps), trials, inline=alone)
         return sorted(trials, key=lambda trial: -trial.score)
 
     def best_start(self, template: GPSSM, compared: bool) -> _Trial:
@@ -176,7 +185,7 @@ class _Search:
         if len(trials) > 1 or compared:
             trials = self.race(trials)
             self.tried += [{"state_dim": size, "start": trial.name, "bound": trial.score} for trial in trials]
-            trials = self.race(trials[:2])
+            trials = trials if self.brief else self.race(trials[:2])
         return trials[0]
 
     def best_dimension(self) -> _Trial:
@@ -199,11 +208,13 @@ class _Search:
     def best_smoother(self, trial: _Trial) -> _Trial:
         model = trial.learner.model
         names = _smoother_names(model, self.settings)
-        if len(names) == 1 or trial.score == -math.inf:
+        if len(names) == 1 or self.brief or trial.score == -math.inf:
             return trial
         self.notify("comparing smoothers")
         smoothers = [make_smoother(name, self.settings, model.transition.integrators) for name in names]
-        return self.race([_Trial(trial.name, Learner(copy.deepcopy(model), s, self.settings)) for s in smoothers])[0]
+        trials = self.race([_Trial(trial.name, Learner(copy.deepcopy(model), s, self.settings)) for s in smoothers])
+        with torch.no_grad():
+            return max(trials, key=lambda trial: trial.log_density(self.pilot))
 
 
 @torch.no_grad()
@@ -236,18 +247,15 @@ def _segments(model: GPSSM, series: Series, settings: Settings, on_cpu: bool) ->
 
 
 def make_plan(
-    series: Series, settings: Settings, given: GPSSM | None, on_cpu: bool, notify: Callable[[str], None]
+    series: Series, settings: Settings, model: GPSSM | None, on_cpu: bool, notify: Callable[[str], None], brief: bool
 ) -> Plan:
-    """Search for the best beginning. A `given` model is used as it is if it has been trained, and as a mould if not."""
-    model = None if given is None else adapted(given, settings)
+    """Search for the best beginning. A `model` is used as it is if it has been trained, and as a mould if not."""
     if model is not None and model.record:
-        model.series(series, None)
         names = _smoother_names(model, settings)
         name = names[0] if isinstance(model.smoother, KalmanSmoother) else names[-1]
         smoother = make_smoother(name, settings, model.transition.integrators)
         return Plan(model, smoother, _segments(model, series, settings, on_cpu))
-    search = _Search(series, settings, notify)
-    size = settings.implied_state_dim
+    search, size = _Search(series, settings, notify, brief), settings.implied_state_dim
     if model is not None:
         trial = search.best_start(model, compared=False)
     elif size == "auto":

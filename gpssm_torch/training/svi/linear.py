@@ -54,9 +54,9 @@ def _radius(matrix: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
-def stabilised(matrix: np.ndarray, integrators: int) -> np.ndarray:
-    """A nearby matrix (D, D) with no eigenvalue beyond LARGEST_RADIUS, and the same first `integrators` rows."""
-    if not np.isfinite(matrix).all() or _radius(matrix) <= LARGEST_RADIUS:
+def stabilised(matrix: np.ndarray, integrators: int, limit: float = LARGEST_RADIUS) -> np.ndarray:
+    """A nearby matrix (D, D) with no eigenvalue beyond `limit`, and the same first `integrators` rows."""
+    if not np.isfinite(matrix).all() or _radius(matrix) <= limit:
         return matrix
     if integrators == 0:
         triangle, rotation = scipy.linalg.schur(matrix)
@@ -64,7 +64,7 @@ def stabilised(matrix: np.ndarray, integrators: int) -> np.ndarray:
         while row < len(matrix):  # shrink only the modes that are too slow
             size = 2 if row + 1 < len(matrix) and triangle[row + 1, row] != 0 else 1
             block = triangle[row : row + size, row : row + size]
-            block *= LARGEST_RADIUS / max(LARGEST_RADIUS, _radius(block))
+            block *= limit / max(limit, _radius(block))
             row += size
         return rotation @ triangle @ rotation.T
     damped = np.zeros_like(matrix)  # every eigenvalue is 0 or 0.5
@@ -72,7 +72,7 @@ def stabilised(matrix: np.ndarray, integrators: int) -> np.ndarray:
     for row in range(integrators):
         damped[integrators + row, row] = -0.25 / matrix[row, integrators + row]
     blends = (matrix + share * (damped - matrix) for share in np.geomspace(1e-5, 1, 41))
-    return next(blend for blend in blends if _radius(blend) <= LARGEST_RADIUS)
+    return next(blend for blend in blends if _radius(blend) <= limit)
 
 
 class LinearMaps:

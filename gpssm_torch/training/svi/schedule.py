@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 TOLERANCE = 1e-4  # the gain in the bound, in nats per row and step, that counts as none
+HANDOVER = 3e-3  # the same, where a second-order stage follows and takes the slow part in a few steps
 SVI_RHO = 0.5
 
 
@@ -21,6 +22,7 @@ class Schedule:
     bounds: list[float] = field(default_factory=list)  # per row
     levelled_at: int | None = None
     converged: bool = False
+    tolerance: float = TOLERANCE
 
     @property
     def step(self) -> int:
@@ -63,4 +65,6 @@ class Schedule:
         window, every = (max(40, self.step // 3), 20) if self.stochastic else (max(15, self.step // 4), 10)
         if self.step < 2 * window + every or self.step % every:
             return False
-        return bool(np.mean(self.bounds[-window:]) - np.mean(self.bounds[-2 * window : -window]) < TOLERANCE * window)
+        return bool(
+            np.mean(self.bounds[-window:]) - np.mean(self.bounds[-2 * window : -window]) < self.tolerance * window
+        )

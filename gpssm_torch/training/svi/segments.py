@@ -59,19 +59,22 @@ def random_segments(series: Series, shape: Segments, seed: int) -> Minibatch:
 
 def pilot(series: Series) -> Series:
     """A few thousand rows, spread evenly over the observed data, on which to compare starting points."""
-    if suits_batch(series):
-        return series
-    span = int(min(PILOT_ROWS // 4, 2 * np.average(series.lengths), max(series.lengths)))
+    return series if suits_batch(series) else stretches(series, PILOT_ROWS, 4)
+
+
+def stretches(series: Series, rows: int, pieces: int) -> Series:
+    """About so many `rows`, in at least so many `pieces`, spread evenly over the observed data."""
+    span = int(min(rows // pieces, 2 * np.average(series.lengths), max(series.lengths)))
     windows = [
         Window(trial, max(0, min(start, length - span)), min(start + span, length))
         for trial, length in enumerate(series.lengths)
         for start in range(0, length, span)
     ]
-    wanted = max(1, PILOT_ROWS // span)
+    wanted = max(1, rows // span)
     for count in (wanted, 8 * wanted, len(windows)):  # look further only if gaps spoil the first choice
         chosen = [windows[i] for i in np.unique(((np.arange(count) + 0.5) * len(windows) / count).astype(int))]
         seen = np.array([np.mean(~np.isnan(part)) * len(part) for part in series.select(chosen).outputs])
-        usable = [window for window, rows in zip(chosen, seen, strict=True) if rows > 0.25 * seen.max()]
+        usable = [window for window, share in zip(chosen, seen, strict=True) if share > 0.25 * seen.max()]
         if len(usable) >= wanted:
             break
     return series.select([usable[i] for i in np.unique(np.linspace(0, len(usable) - 1, wanted).astype(int))])

@@ -1,0 +1,86 @@
+"""The process and observation noises under which an estimate's Kalman filter best explains the data."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpssm_torch.training.second_order.descent import LEAST_VARIANCE
+from gpssm_torch.training.second_order.estimate import Estimate, Pass, Rows
+
+STEPS = 8
+MOST_VALUES = 2000
+NUDGE = 0.01  # in a logarithm, for finite differences
+LEAST_PROCESS_NOISE = 1e-14
+
+
+class Noises(NamedTuple):
+    """The diagonals of Q (D,), with 0 for a noiseless state, and of R (E,)."""
+
+    process: np.ndarray
+    observation: np.ndarray
+
+    def filter(self, estimate: Estimate, rows: Rows) -> Pass:
+        """The extended Kalman filter of the state-space model that the estimate and these noises make."""
+        plain = replace(estimate.running_free(), firsts=estimate.firsts[:0], noise=self.observation)
+        return plain.run(rows, process=self.process)
+
+
+class Known(NamedTuple):
+    """What the user says about the noises: their values, with NaN for a free one, and a negative log prior."""
+
+    values: Noises
+    penalty: Callable[[Noises], float]
+
+
+def fit_noises(estimate: Estimate, rows: Rows, known: Known | None = None) -> Noises:
+    """Fisher scoring in the logarithms, on the first few thousand observed values."""
+    rows = rows.between(0, int((~np.isnan(rows.outputs)).sum(1).cumsum().searchsorted(MOST_VALUES)) + 1)
+    seen, run = ~np.isnan(rows.outputs), estimate.run(rows)
+    jumps = np.diff(np.where(seen, run.errors, np.nan), axis=0)
+    observation = np.nansum(jumps**2, 0) / (4 * (~np.isnan(jumps)).sum(0).clip(1)) + LEAST_VARIANCE + ~seen.any(0)
+    moves = np.diff(run.states, axis=0).var(0)
+    process = moves * min(0.1, (observation / (np.nan_to_num(np.diff(rows.outputs, axis=0)).var(0) + 1e-12)).mean())
+    guess = np.r_[process + LEAST_PROCESS_NOISE, observation]
+    given = np.full(len(guess), np.nan)
+    if known:
+        held = np.concatenate(known.values)  # without a value for any state, if that is left open
+        given[-len(held) :] = held
+    free = np.isnan(given)
+    origin = np.log(guess[free])
+
+    def noises(values: np.ndarray) -> Noises:
+        given[free] = np.exp(values)
+        return Noises(*np.split(given.copy(), [estimate.size]))
+
+    def attempt(values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        result = noises(values).filter(estimate, rows)
+        penalty = 0.02 * ((values - origin) ** 2).sum() + (known.penalty(noises(values)) if known else 0.0)
+        return result.loss + penalty, result.errors[seen], result.variances[seen]
+
+    values, (loss, errors, variances) = origin, attempt(origin)
+    for _ in range(STEPS * bool(free.any())):
+        nudged = [attempt(values + NUDGE * unit) for unit in np.eye(len(values))]
+        gradient = np.array([part[0] - loss for part in nudged]) / NUDGE
+        slopes = np.array(
+            [np.r_[(e - errors) / np.sqrt(variances), np.log(v / variances) / 2**0.5] for _, e, v in nudged]
+        )
+        information = slopes @ slopes.T / NUDGE**2
+        if known:  # a tight prior bends the objective far more than the data do
+            around = [
+                sum(known.penalty(noises(values + s * unit)) for s in (-NUDGE, NUDGE)) for unit in np.eye(len(values))
+            ]
+            information += np.diag(np.abs(np.array(around) - 2 * known.penalty(noises(values))) / NUDGE**2)
+        if not np.isfinite(information.sum() + gradient.sum()):
+            break
+        for damping in np.abs(gradient).max() * np.array([0.03, 0.3, 3, 30]) + 0.04:
+            step = -np.linalg.solve(information + damping * np.eye(len(values)), gradient).clip(-3, 3)
+            if (trial := attempt(values + step))[0] < loss:
+                break
+        else:
+            break
+        gain, values, (loss, errors, variances) = loss - trial[0], values + step, trial
+        if gain < 2:
+            break
+    return noises(values)

@@ -1,0 +1,35 @@
+"""Candidates as tensors and plain data, for checkpoints."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpssm_torch.training.second_order.candidates import Candidate
+from gpssm_torch.training.second_order.estimate import Estimate
+from gpssm_torch.training.second_order.maps import Map
+from gpssm_torch.training.second_order.noises import Noises
+from gpssm_torch.training.second_order.validation import Errors, Verdict
+
+KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Candidate, Errors, Estimate, Map, Noises, Verdict)}
+
+
+def to_plain(value: Any) -> Any:
+    if type(value).__name__ in KINDS:
+        names = getattr(value, "_fields", None) or [field.name for field in fields(value)]
+        return {"kind": type(value).__name__, "fields": [to_plain(getattr(value, name)) for name in names]}
+    if isinstance(value, list | tuple):
+        return [to_plain(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value.copy("K"))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def from_plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return KINDS[value["kind"]](*map(from_plain, value["fields"]))
+    if isinstance(value, list):
+        return tuple(map(from_plain, value))
+    return value.numpy() if isinstance(value, Tensor) else value
