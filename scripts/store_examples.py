@@ -25,8 +25,12 @@ FOLDER = Path(__file__).parents[1] / "tests" / "stored" / f"v{VERSION}"
 class StopEarly(pl.Callback):
     """Ends the run just after its first checkpoint, as a kill would."""
 
-    def on_train_batch_start(self, trainer: pl.Trainer, *_: Any) -> None:
-        if (Path(trainer.default_root_dir) / CHECKPOINT_FILE).exists():
+    def due(self, module: Any) -> bool:
+        """A plant stops inside its second-order stage."""
+        return not module.model.transition.input_dim or module._stage is not None
+
+    def on_train_batch_start(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        if (Path(trainer.default_root_dir) / CHECKPOINT_FILE).exists() and self.due(module):
             raise SystemExit
 
 
@@ -36,6 +40,8 @@ def predictions(model: gpssm.GPSSM, y: np.ndarray, u: np.ndarray | None) -> dict
     following = model.transition(x, None if inputs is None else inputs[:5])
     model.smoother = gpssm.KalmanSmoother()  # it draws no random numbers
     return {
+        "members": [member.estimates() for member in model.others],
+        "forecast": model.forecast(outputs[:20], 10, inputs, num_samples=4000, seed=0).quantile([0.25, 0.5, 0.75]),
         "x": x,
         "y": outputs,
         "inputs": inputs,
@@ -51,12 +57,13 @@ if __name__ == "__main__":
     kernel = gpytorch.kernels.RBFKernel(lengthscale_prior=gpytorch.priors.GammaPrior(2.0, 1.0))
     examples: dict[str, tuple[systems.Recording, dict[str, Any]]] = {
         "kink.pt": (systems.kink(200), {"state_dim": 1}),
-        "spring.pt": (systems.spring(200), {"state_dim": 2, "likelihood": "student_t", "kernel": kernel}),
+        "spring.pt": (systems.spring(200), {"state_dim": 2, "likelihood": "student_t", "kernel": kernel, "members": 1}),
         "unit.pt": (
             systems.rhythmic_unit(400),
             {"state_dim": 2, "likelihood": "negative_binomial", "structure": "second_order", "history": 12},
         ),
-        "sensor.pt": (systems.bent_sensor(200), {"state_dim": 1, "likelihood": "gp"}),
+        "plant.pt": (systems.spring(200), {"state_dim": 2, "delay": 2, "members": 3}),
+        "sensor.pt": (systems.bent_sensor(200), {"state_dim": 1, "likelihood": "gp", "members": 1}),
     }
     expected = {}
     for name, ((y, _, u), settings) in examples.items():
@@ -64,11 +71,18 @@ if __name__ == "__main__":
         model.update(y[:20], None if u is None else u[:20], new_sequence=True)
         model.save(FOLDER / name)
         expected[name] = predictions(model, y, u)
-    with tempfile.TemporaryDirectory() as run:
-        flags = ["--model.max_steps=30", f"--trainer.default_root_dir={run}", "--trainer.callbacks+=__main__.StopEarly"]
-        try:
-            main(["fit", "--config", "kink", *flags])
-        except SystemExit:
-            shutil.copy(Path(run) / CHECKPOINT_FILE, FOLDER / "kink.ckpt")
-    expected["kink.ckpt"] = predictions(gpssm.load(FOLDER / "kink.ckpt"), examples["kink.pt"][0].outputs, None)
+    plant = ["--data.system=spring", "--data.steps=100", "--model.state_dim=2", "--model.num_inducing=8"]
+    for name, (data, flags) in {"kink.ckpt": ("kink.pt", []), "plant.ckpt": ("plant.pt", plant)}.items():
+        with tempfile.TemporaryDirectory() as run:
+            flags += [
+                "--model.max_steps=30",
+                f"--trainer.default_root_dir={run}",
+                "--trainer.callbacks+=__main__.StopEarly",
+            ]
+            try:
+                main(["fit", "--config", "kink", *flags])
+            except SystemExit:
+                shutil.copy(Path(run) / CHECKPOINT_FILE, FOLDER / name)
+        y, _, u = examples[data][0]
+        expected[name] = predictions(gpssm.load(FOLDER / name), y, u)
     torch.save(expected, FOLDER / "expected.pt")

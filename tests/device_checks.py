@@ -74,7 +74,14 @@ counts = gpssm.systems.population(200, units=5, state_dim=2).outputs
 counts[3, 1] = np.nan
 model = gpssm.fit(counts, state_dim=2, likelihood="poisson", history=3, num_inducing=6, max_steps=4, progress=False)
 expected, x = model.log_prob(counts[:12], num_particles=20_000), torch.zeros(4, 2)
+y, _, u = gpssm.systems.spring(40)
+plant = gpssm.fit(y, u, state_dim=2, delay=1, num_inducing=4, max_steps=2, progress=False)
+on_cpu = plant.forecast(y[:6], 4, u[:10], seed=0).mean
 with context:
+    assert plant.others
+    plant.to(DEVICE)
+    torch.testing.assert_close(plant.forecast(y[:6], 4, u[:10], seed=0).mean.cpu(), on_cpu, atol=0.1, rtol=0)
+    plant.update(y[:3], u[:3], new_sequence=True)
     assert synchronisations(lambda: torch.ones(1).to(DEVICE).item()) >= 1
     train(model, [counts[:12], counts[:7]], smoother="particle", num_particles=16, segment_length=6, buffer=2)
     model.stream, following = None, model.transition(x).mean

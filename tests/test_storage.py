@@ -115,9 +115,13 @@ def test_a_failed_save_leaves_the_previous_file(trained_kink, tmp_path, monkeypa
     assert os.listdir(tmp_path) == ["model.pt"] and same_state(trained_kink, gpssm.load(tmp_path / "model.pt"))
 
 
-@pytest.mark.parametrize("name", ["kink.pt", "spring.pt", "unit.pt", "sensor.pt", "kink.ckpt"])
-def test_files_of_format_1_open_and_predict_as_they_did(name):
-    model, expected = gpssm.load(STORED / "v1" / name), torch.load(STORED / "v1" / "expected.pt")[name]
+@pytest.mark.parametrize(
+    "path",
+    sorted(set(STORED.glob("*/*")) - set(STORED.glob("*/expected.pt"))),
+    ids=lambda path: f"{path.parent.name} {path.name}",
+)
+def test_files_of_every_format_open_and_predict_as_they_did(path):
+    model, expected = gpssm.load(path), torch.load(path.with_name("expected.pt"))[path.name]
     following = model.transition(
         expected["x"], expected["inputs"] if expected["inputs"] is None else expected["inputs"][:5]
     )
@@ -128,10 +132,36 @@ def test_files_of_format_1_open_and_predict_as_they_did(name):
     torch.testing.assert_close(
         model.log_prob(expected["y"], expected["inputs"]), expected["log_prob"], atol=1e-6, rtol=1e-6
     )
+    torch.testing.assert_close([member.estimates() for member in model.others], expected.get("members", []))
+    if "forecast" in expected and not model.likelihood.counts:
+        forecast = model.forecast(expected["y"][:20], 10, expected["inputs"], num_samples=4000, seed=1)
+        assert ((forecast.quantile([0.25, 0.5, 0.75]) - expected["forecast"]).abs() < 0.25 * forecast.std).all()
 
 
-def test_a_checkpoint_of_format_1_resumes(command):
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_checkpoint_of_every_format_resumes(command, version):
     status, output, _ = command(
-        "fit", "--config", "kink", "--model.max_steps", 30, "--ckpt_path", STORED / "v1" / "kink.ckpt"
+        "fit", "--config", "kink", "--model.max_steps", 30, "--ckpt_path", STORED / version / "kink.ckpt"
     )
     assert status == 0 and "after 30 steps" in output
+
+
+def test_a_stored_checkpoint_resumes_inside_the_second_order_stage(command):
+    flags = [
+        "--data.system=spring",
+        "--data.steps=100",
+        "--model.state_dim=2",
+        "--model.num_inducing=8",
+        "--model.max_steps=30",
+    ]
+    assert command("fit", "--config", "kink", *flags, "--ckpt_path", STORED / "v2" / "plant.ckpt")[0] == 0
+    assert "the loop" in [
+        candidate["name"] for candidate in gpssm.load("runs/latest").record["validation"]["candidates"]
+    ]
+
+
+def test_a_plant_of_format_1_is_saved_again_and_trains_on(tmp_path):
+    model, (y, _, u) = gpssm.load(STORED / "v1" / "spring.pt"), gpssm.systems.spring(100)
+    model.save(tmp_path / "model.pt")
+    assert same_state(model, gpssm.load(tmp_path / "model.pt")) and model.delay == (0,) and not model.others
+    assert gpssm.fit(y, u, model=model, max_steps=2, progress=False).transition.doubt is not None

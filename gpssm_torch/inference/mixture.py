@@ -36,7 +36,7 @@ def _sound(paths: Tensor, past: Tensor, order: np.ndarray, seed: int) -> Tensor:
 def forecast(model: Parts, series: Series, trial: int, smoother: Smoother, samples: int, seed: int) -> Forecast:
     """Continue one trial. The states are the leader's, on every path."""
     lead = simulation.forecast(model, series, trial, smoother, samples, seed)
-    if not model.bands:
+    if simulation.band_at(model, 1) is None:
         return lead
     length, total = len(series.outputs[trial]), len(series.inputs[trial])
     bands = [simulation.band_at(member, total - length) for member in (model, *model.others)]

@@ -22,7 +22,10 @@ class StateEstimate:
 
 @dataclass(frozen=True)
 class Forecast:
-    """`samples` (S, H, E) of the next H observations, noise included, and the `states` (S, H, D) behind them."""
+    """`samples` (S, H, E) of the next H observations, noise included, and the `states` (S, H, D) behind them.
+
+    In a mixture the samples come from all the members, and the states all come from the leading one.
+    """
 
     samples: Tensor
     states: Tensor

@@ -62,7 +62,9 @@ def run_paths(
 
 
 def band_at(model: Parts, horizon: int) -> Band | None:
-    """The validation whose horizon is nearest, by ratio."""
+    """The validation whose horizon is nearest, by ratio. It is void once the transition has lost its posterior."""
+    if model.transition.doubt is None:
+        return None
     return min(model.bands, key=lambda band: abs(math.log(band.horizon / horizon)), default=None)
 
 
@@ -82,7 +84,8 @@ def _disturbance(band: Band, count: int, steps: int) -> Tensor:
 def _emission_change(likelihood: Likelihood, normal: Tensor, states: Tensor, inputs: Tensor) -> Tensor:
     assert likelihood.doubt is not None
     linear, weights = likelihood.doubt.changes(normal)
-    change = affine_change(linear, join(states, inputs))
+    size = states.shape[-1]
+    change = states @ linear[..., :size].mT + affine_change(linear[..., size:], inputs)
     if likelihood.gp is not None:
         drawn = replace(Functions.mean_of(likelihood.gp.posterior()), weights=weights)
         change += torch.cat([drawn(rows) for rows in states.split(max(1, ROWS_AT_ONCE // len(states)), 1)], 1)
@@ -97,7 +100,7 @@ def simulate(model: Parts, start: Tensor, inputs: Tensor, batch: Batch, noisy: b
     with seeded(seed, model.device):
         functions, normal = transition.draw(len(start), gain)
         states = run_paths(model, dynamics, functions, start.double(), inputs, gain * noisy, seed)[:, -steps:]
-        if not bool(states.abs().max() < 1e30):
+        if not bool(states.amax() - states.amin() < 1e30):
             raise Diverged("The simulated states grew without bound. Fit with stable=True, or simulate fewer steps.")
         observations = likelihood.simulate(batch, states, _is_fused(model, dynamics))
         if normal is not None:

@@ -11,8 +11,8 @@ from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.checks import warn_unused
 from gpssm_torch.training.second_order.convert import constrained_names, obstacle_to
-from gpssm_torch.training.second_order.stage import is_plant, leaves_states_open, workshop_for
-from gpssm_torch.training.second_order.survey import find_delay, find_size
+from gpssm_torch.training.second_order.stage import is_plant, leaves_states_open, rows_for, workshop_for
+from gpssm_torch.training.second_order.survey import FEW_STATES, MANY_STATES, find_delay, find_size
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adapted, adopt_units, build, check_trainable
 from gpssm_torch.training.starts.search import Plan, make_plan
@@ -42,7 +42,12 @@ def _survey(
         delay = find_delay(workshop, 4 if size == "auto" else int(size))
         workshop = workshop.delayed(delay)
     if size == "auto":
-        settings = replace(settings, state_dim=find_size(workshop, probe.transition.state_dim))
+        size = find_size(workshop, FEW_STATES[probe.transition.state_dim - 1 :])
+        if size == FEW_STATES[-1]:  # more states need more rows to show their worth
+            size = find_size(
+                workshop_for(probe, series.delayed(delay), settings, rows_for(probe, MANY_STATES[-1])), MANY_STATES
+            )
+        settings = replace(settings, state_dim=size)
     return settings, delay
 
 

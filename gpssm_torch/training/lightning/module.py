@@ -24,7 +24,6 @@ from gpssm_torch.storage.payload import CHECKPOINT_KEY, damage_reported, pack, p
 from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
 from gpssm_torch.training.prepare import prepare
 from gpssm_torch.training.second_order.convert import obstacle_to
-from gpssm_torch.training.second_order.members import doubts
 from gpssm_torch.training.second_order.stage import Stage, is_plant
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.search import own_smoother, predictive_smoother
@@ -212,7 +211,8 @@ class GPSSMModule(pl.LightningModule):
         if self._stage is not None:
             self._adopt(*self._stage.result())
         elif self._refines:
-            self._note([f"The model is the loop's alone, unvalidated, because {obstacle_to(self.model)}."])
+            note = f"The model is the loop's alone, unvalidated, because {obstacle_to(self.model)}."
+            self._adopt(self.model, {"notes": [*record["notes"], note]})
         if self._data.split.held and not self._rejoined:
             self._score_held_out(self.model)
         self.model.stream = online.stream_at_end(self.model, series, self.settings.seed)
@@ -228,15 +228,11 @@ class GPSSMModule(pl.LightningModule):
             self.model.transition.coverage.copy_(self.learner.average(self.model.transition.coverage))
 
     def _adopt(self, model: GPSSM, found: Record) -> None:
+        """Make the stage's result the model, and warn of the notes that it has added."""
+        said = len(self.model.record["notes"])
         model.record, model.smoother = self.model.record | found, own_smoother(self._given[0]) or model.smoother
         self.model = model.to(self.model.device, self.model.dtype)
-        self._note(
-            doubts(found["validation"]) if found else ["The model is the loop's alone: no candidate could be fitted."]
-        )
-
-    def _note(self, notes: list[str]) -> None:
-        self.model.record["notes"] = self.model.record["notes"] + notes
-        for note in notes:
+        for note in model.record["notes"][said:]:
             warnings.warn(note, stacklevel=2)
 
     def _write_record(self) -> None:

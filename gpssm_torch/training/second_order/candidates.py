@@ -22,10 +22,11 @@ from gpssm_torch.training.second_order.seeds import (
     with_transition_gp,
 )
 from gpssm_torch.training.second_order.validation import Verdict, between, folds, judge, log_error, validate
-from gpssm_torch.training.starts.real import real_starts
+from gpssm_torch.training.starts.real import LONG_HORIZON, real_starts
 
 STEPS, FOLD_STEPS, FEWEST_STEPS = 30, 4, 8
 WORK = 1.2e11  # multiplications that one fit may take: a few seconds
+LINEAR_SHARE = 4  # linear candidates are few, and are all that a very large model has
 
 
 class Candidate(NamedTuple):
@@ -64,7 +65,8 @@ class Workshop:
         return replace(self, rows=self.rows.shifted(delay), delay=tuple(delay)) if any(delay) else self
 
     def _affordable(self, estimate: Estimate) -> int:
-        return int(self.work / (estimate.work * len(self.rows.first) + estimate.edges[-1] ** 3))
+        work = self.work * (LINEAR_SHARE if estimate.is_linear else 1)
+        return int(work / (estimate.work * len(self.rows.first) + estimate.edges[-1] ** 3))
 
     def fit(self, name: str, estimate: Estimate) -> list[Candidate]:
         """The candidate that descends from `estimate`, or none if that costs too much or fails."""
@@ -99,7 +101,8 @@ class Workshop:
 
     def starts(self, size: int, kind: str = "linear") -> dict[str, Callable[[], Trials]]:
         kind = "identity" if kind == "linear" and self._is_identity(size) else kind
-        return dict(real_starts(self.rows.trials(self.rows.outputs), self.rows.trials(self.rows.inputs), size, kind))
+        outputs, inputs = map(self.rows.trials, self.rows[:2])
+        return dict(real_starts(outputs, inputs, size, kind, max(LONG_HORIZON, 4 * size)))
 
     def _is_identity(self, size: int) -> bool:
         return self.identity and size == self.rows.outputs.shape[1]

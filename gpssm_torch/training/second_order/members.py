@@ -55,7 +55,7 @@ def summarise(
     }
 
 
-def doubts(validation: Validation) -> list[str]:
+def doubts(validation: Validation, glitches: int) -> list[str]:
     """Reasons not to trust the model."""
     error, notes = validation["error"], []
     if error > USELESS * validation["constant_error"]:
@@ -71,5 +71,10 @@ def doubts(validation: Validation) -> list[str]:
         notes.append(
             f"The model's error is {error / validation['training_error']:.0f} times larger on rows that it has not "
             "seen than on those that it has. Its bands allow for that, but it needs more data, or the system drifts."
+        )
+    if glitches:
+        notes.append(
+            f"{glitches} lone reading(s) lie far from both of their neighbours, and the candidates left them out. "
+            'Set them to NaN, or use likelihood="student_t".'
         )
     return notes

@@ -50,7 +50,7 @@ def posterior_root(estimate: Estimate, rows: Rows, descent: Descent) -> np.ndarr
 def calibrate(candidate: Candidate, rows: Rows, root: np.ndarray, errors: Errors, horizon: int) -> Band:
     """Compare the validation's `errors` with the spread that the noises and the posterior give at this horizon."""
     estimate, noises = candidate.estimate, candidate.noises
-    runs = [run for start, stop in blocks(len(rows.first)) for run in origins(rows, start, stop, horizon)]
+    runs = [run for start, stop in blocks(rows.outputs) for run in origins(rows, start, stop, horizon)]
     if not runs:
         return Band(horizon, 1.0, 1.0, torch.zeros(len(noises.observation), dtype=torch.float64), 0.0, 0.0)
     states, rng = noises.filter(estimate, rows).states[[run[0] for run in runs]], np.random.default_rng(1)

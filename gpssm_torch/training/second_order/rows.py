@@ -1,5 +1,7 @@
 """The rows that the second-order stage learns from."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpssm_torch.data.series import Series
@@ -22,14 +24,21 @@ def without_glitches(outputs: np.ndarray) -> np.ndarray:
     return np.where((leaps > GLITCH * usual) & (usual > 0), np.nan, outputs)
 
 
-def standard_rows(model: Parts, series: Series, most: int) -> Rows:
+def standard_rows(
+    model: Parts, series: Series, most: int, clean: Callable[[np.ndarray], np.ndarray] = without_glitches
+) -> Rows:
     """All of the series in the model's standard units, or if it has more than `most` rows, stretches of it."""
     if sum(series.lengths) > most:
         series = segments.stretches(series, most, 2)
     batches = [model.batch(series, [window]) for window in series.whole()]
-    outputs = np.concatenate([without_glitches(dense(batch.outputs[0])) for batch in batches])
+    outputs = np.concatenate([clean(dense(batch.outputs[0])) for batch in batches])
     first = np.concatenate([np.arange(length) == 0 for length in series.lengths])
     return Rows(outputs, np.concatenate([dense(batch.inputs[0]) for batch in batches]), first)
+
+
+def count_glitches(model: Parts, series: Series, most: int) -> int:
+    raw, cleaned = (standard_rows(model, series, most, clean).outputs for clean in (np.asarray, without_glitches))
+    return int(np.isnan(cleaned).sum() - np.isnan(raw).sum())
 
 
 def after_warm_up(rows: Rows) -> np.ndarray:

@@ -79,7 +79,10 @@ def regressed(part: Map, z: np.ndarray, targets: np.ndarray) -> Map:
     for o, column in enumerate(misfit.T):
         known, free = ~np.isnan(column), np.r_[part.free[o], np.ones(len(part.points), bool)]
         if known.any():
-            rows, step = design[known] * free, np.r_[np.ones(width), np.full(len(part.points), part.amplitude[o] ** -2)]
+            rows, step = (
+                design[known] * free,
+                np.r_[np.ones(width), np.full(len(part.points), (part.amplitude[o] + 1e-30) ** -2)],
+            )
             step = np.linalg.solve(
                 rows.T @ rows + np.diag(step * (column[known].var() + 1e-12)), rows.T @ column[known]
             )

@@ -18,7 +18,15 @@ from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.parts import Band, Parts
 from gpssm_torch.ssm.record import Record
-from gpssm_torch.training.second_order.candidates import STEPS, WORK, Candidate, Workshop, run_all
+from gpssm_torch.training.second_order.candidates import (
+    FEWEST_STEPS,
+    LINEAR_SHARE,
+    STEPS,
+    WORK,
+    Candidate,
+    Workshop,
+    run_all,
+)
 from gpssm_torch.training.second_order.convert import (
     NOISE_NAMES,
     UserPriors,
@@ -33,10 +41,10 @@ from gpssm_torch.training.second_order.convert import (
 from gpssm_torch.training.second_order.descent import Descent, with_noise
 from gpssm_torch.training.second_order.estimate import Estimate, Rows
 from gpssm_torch.training.second_order.maps import Map
-from gpssm_torch.training.second_order.members import choose_members, summarise
+from gpssm_torch.training.second_order.members import choose_members, doubts, summarise
 from gpssm_torch.training.second_order.plain import from_plain, to_plain
 from gpssm_torch.training.second_order.posterior import calibrate, posterior_root
-from gpssm_torch.training.second_order.rows import after_warm_up, standard_rows
+from gpssm_torch.training.second_order.rows import after_warm_up, count_glitches, standard_rows
 from gpssm_torch.training.second_order.seeds import regressed
 from gpssm_torch.training.second_order.survey import likely_delays
 from gpssm_torch.training.second_order.validation import FOLDS, SHORT, inflated, judge
@@ -44,6 +52,7 @@ from gpssm_torch.training.settings import Settings
 
 SHORT_RECORD = 2000
 PILOT_ROWS = 3000  # every candidate sees this many, and the best go on to more
+ROWS_PER_PARAMETER = 20
 MEMORIES = 30
 WORTHWHILE = 0.05  # a smaller gain could be chance, and the bound's optimum keeps the lead
 GROWTH = 6
@@ -57,11 +66,19 @@ def is_plant(model: Parts) -> bool:
     return model.transition.input_dim > 0 and model.likelihood.start in ("linear", "gp")
 
 
+def rows_for(model: Parts, size: int) -> int:
+    """How many rows it takes to judge linear models of `size` states."""
+    return max(PILOT_ROWS, ROWS_PER_PARAMETER * size * (size + model.transition.input_dim + 3))
+
+
 def _pilot_rows(model: Parts) -> int:
-    """The pilot must be long beside the slowest mode, or it cannot judge a free run. That is cheap with few states."""
+    """The pilot must be long beside the slowest mode, or it cannot judge a free run. That is cheap with few states.
+
+    With many states, it must also be long beside the number of parameters.
+    """
     size = model.transition.state_dim
     radius = float(torch.linalg.eigvals(model.transition.linear[:, :size]).abs().max())
-    return int(max(PILOT_ROWS, min(MEMORIES / max(1 - radius, 1e-6), 2 * MEMORIES * 1000 / size)))
+    return int(max(rows_for(model, size), min(MEMORIES / max(1 - radius, 1e-6), 2 * MEMORIES * 1000 / size)))
 
 
 def workshop_for(model: Parts, series: Series, settings: Settings, most: int = PILOT_ROWS) -> Workshop:
@@ -105,8 +122,12 @@ class Stage:
         }
         if self.seen <= SHORT_RECORD and self.open:
             self.phases["checking the finalists"] = self._recheck
-        while size < min(sum(series.lengths), MOST_ROWS):
-            size = min(GROWTH * size, MOST_ROWS)
+        bare = replace(
+            self.loop, transition=Map.of(self.loop.transition.linear), emission=Map.of(self.loop.emission.linear)
+        )
+        total = min(sum(series.lengths), MOST_ROWS, int(LINEAR_SHARE * WORK / (2 * FEWEST_STEPS * bare.work)))
+        while size < total:
+            size = total if total < 1.5 * GROWTH * size else GROWTH * size
             self.phases[f"finalists on up to {size} rows"] = partial(self._continue, size)
 
     def advance(self) -> None:
@@ -228,7 +249,9 @@ class Stage:
     def result(self) -> tuple[GPSSM, Record]:
         """The leading model with its other members, and what validation showed."""
         if (leader := self._leader(self.candidates)) is None:
-            return self.model, {}
+            return self.model, {
+                "notes": [*self.model.record["notes"], "The model is the loop's alone: no candidate could be fitted."]
+            }
         members, shares = choose_members(leader, self.candidates, self.settings.members)
         rows = self._rows()
         finished = parallel_map(partial(self._finish, rows), members)
@@ -253,6 +276,10 @@ class Stage:
             [c.error for c in self.candidates if c.name == LOOP],
         )
         return lead, {
+            "notes": [
+                *self.model.record["notes"],
+                *doubts(validation, count_glitches(self.model, self.series, max(self.seen, self.pilot))),
+            ],
             "validation": validation,
             "refined": max([0.0, *(error - math.log(validation["error"]) for error in loop)]),
             "state_range": torch.from_numpy(np.stack([states.min(0), states.max(0)])),
@@ -265,7 +292,11 @@ class Stage:
             size = self.settings.num_inducing or min(16, len(self.loop.transition.points))
             estimate = with_idle_gp(candidate.estimate, candidate.noises, z, self.loop.transition, size)
             candidate = candidate._replace(estimate=with_noise(estimate, rows, estimate.run(rows)))
-            root = posterior_root(candidate.estimate, rows.between(0, GROWTH * PILOT_ROWS), self.workshop.descent)
+            root = posterior_root(
+                candidate.estimate,
+                rows.between(0, max(PILOT_ROWS, int(WORK / 2 / estimate.work))),
+                self.workshop.descent,
+            )
             pairs = zip(candidate.verdict[:2], (SHORT, len(rows.first)), strict=True)
             return (
                 estimate,

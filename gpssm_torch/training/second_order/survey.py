@@ -1,5 +1,6 @@
 """What linear models can tell before the loop: each input's dead time, and how many states pay."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from gpssm_torch.training.second_order.estimate import Rows
 from gpssm_torch.training.starts.real import principal_components, ridge
 
 LONGEST_DELAY = 200
-SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 20, 24)
+FEW_STATES, MANY_STATES = (1, 2, 3, 4, 6, 8), (8, 12, 16, 20)
 WORTH_A_STATE = 0.05  # in log error
 WORTH_A_DELAY = 0.3  # a delay changes what `transition` takes, so it must be beyond doubt
 OWN_LAGS, TAPS = 3, 3
@@ -64,11 +65,11 @@ def find_delay(workshop: Workshop, size: int) -> tuple[int, ...]:
     return delay if late < plain - WORTH_A_DELAY else (0,) * len(delay)
 
 
-def find_size(workshop: Workshop, least: int) -> int:
-    """Add states, two sizes at a time, for as long as linear models validate better for them."""
+def find_size(workshop: Workshop, sizes: Sequence[int]) -> int:
+    """Go up the `sizes`, two at a time, for as long as linear models validate better for them."""
     values = int((~np.isnan(workshop.rows.outputs)).sum())
-    sizes = [size for size in SIZES if size == least or (size > least and 10 * size**2 < values)]
-    best, error = least, np.inf
+    sizes = [sizes[0], *(size for size in sizes[1:] if 10 * size**2 < values)]
+    best, error = sizes[0], np.inf
     for first in range(0, len(sizes), 2):
         found, before = run_all([partial(workshop.linear, size) for size in sizes[first : first + 2]]), best
         for size in sizes[first : first + 2]:

@@ -34,8 +34,12 @@ class Verdict(NamedTuple):
     loss: float
 
 
-def blocks(length: int) -> list[tuple[int, int]]:
-    return list(pairwise(np.linspace(0, length, FOLDS + 1).astype(int).tolist()))
+def blocks(values: np.ndarray) -> list[tuple[int, int]]:
+    """Spans of `values` (T, E) with equally many rows that are not all NaN."""
+    counts = (~np.isnan(values)).any(1).cumsum()
+    return list(
+        pairwise([0, *counts.searchsorted(counts[-1] * np.arange(1, FOLDS) / FOLDS, "right").tolist(), len(values)])
+    )
 
 
 def origins(rows: Rows, start: int, stop: int, horizon: int) -> list[np.ndarray]:
@@ -62,8 +66,10 @@ def judge(fits: Sequence[tuple[Estimate, Noises]], rows: Rows) -> Verdict:
     """Each block by its own fit."""
     length, loss = len(rows.first), 0.0
     results = [Errors(*np.full((2, *rows.outputs.shape), np.nan)) for _ in range(2)]
-    for (estimate, noises), (start, stop) in zip(fits, blocks(length), strict=True):
+    for (estimate, noises), (start, stop) in zip(fits, blocks(rows.outputs), strict=True):
         low = max(0, start - CONTEXT)
+        if stop == start:
+            continue
         filtered = noises.filter(estimate, rows.between(low, stop))
         terms = (filtered.errors**2 / filtered.variances).clip(max=50) + np.log(filtered.variances)
         loss += 0.5 * np.nan_to_num(terms, nan=50)[start - low :][~np.isnan(rows.outputs[start:stop])].sum()
@@ -78,7 +84,7 @@ def judge(fits: Sequence[tuple[Estimate, Noises]], rows: Rows) -> Verdict:
 def folds(estimate: Estimate, rows: Rows) -> Iterator[tuple[Estimate, Rows]]:
     """For each block, the other rows, and the estimate with their first states."""
     states = estimate.run(rows).states
-    for start, stop in blocks(len(states)):
+    for start, stop in blocks(rows.outputs):
         index = np.r_[:start, stop : len(states)]
         rest = rows.take(index)
         yield estimate.starting_at(states[index][rest.first]), rest
@@ -106,7 +112,9 @@ def between(warm: Verdict, cold: Verdict) -> Verdict:
     """
     results = [errors._replace(values=errors.values.copy()) for errors in warm[:2]]
     for own, other in zip(results, cold[:2], strict=True):
-        for start, stop in blocks(len(own.values)):
+        for start, stop in blocks(own.values):
+            if stop == start:
+                continue
             ratio = mean_square(other.values[start:stop]) / (mean_square(own.values[start:stop]) + 1e-300)
             own.values[start:stop] *= ratio**0.25
     return Verdict(results[0], results[1], (warm.loss + cold.loss) / 2)
@@ -123,7 +131,7 @@ def mean_square(errors: np.ndarray) -> np.ndarray:
 
 def log_error(errors: np.ndarray) -> float:
     """The log RMSE, averaged over blocks and channels: minus a log density in which each has a scale of its own."""
-    squares = np.array([mean_square(errors[start:stop]) for start, stop in blocks(len(errors)) if stop > start])
+    squares = np.array([mean_square(errors[start:stop]) for start, stop in blocks(errors) if stop > start])
     squares = squares[~np.isnan(squares)]
     return 0.5 * float(np.log(squares + 1e-14).mean()) if len(squares) else 0.0
 

@@ -10,6 +10,8 @@ from scipy.signal import lfilter, savgol_filter
 
 from gpssm_torch.data.lags import Trials, filled, shifted
 
+LONG_HORIZON = 25  # rows of past and future in the longer subspace start
+
 
 class Start(NamedTuple):
     """States (T, D) for each trial. `dynamics`, A (D, D) and Q (D,), overrides the regression on them.
@@ -152,7 +154,7 @@ def wiener(outputs: Trials, inputs: Trials, trusted: Trials, size: int, lead: in
 
 
 def real_starts(
-    outputs: Trials, inputs: Trials, size: int, emission: str
+    outputs: Trials, inputs: Trials, size: int, emission: str, longest: int = LONG_HORIZON
 ) -> Iterator[tuple[str, Callable[[], Trials]]]:
     """The starts worth trying, by name. `emission` is "identity", "linear" or "gp"."""
     trusted = [(~np.isnan(y)).any(1).astype(float) for y in outputs]
@@ -170,7 +172,7 @@ def real_starts(
     channels, controls = outputs[0].shape[1], inputs[0].shape[1]
     shortest = -(-size // channels) + 1
     affordable = min(sum(map(len, outputs)) // (6 * (channels + 2 * controls)), max(map(len, outputs)) // 4)
-    for horizon in sorted({max(shortest, min(h, affordable)) for h in (2 * shortest, 25)}):
+    for horizon in sorted({max(shortest, min(h, affordable)) for h in (2 * shortest, longest)}):
         yield f"subspace, {horizon} rows", partial(subspace, outputs, inputs, trusted, size, horizon)
     if channels < size:
         yield "derivatives", lambda: derivatives(outputs, size, 2 * shortest + 1)
