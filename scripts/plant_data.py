@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.io
 from common import recordings
 
@@ -111,7 +112,7 @@ def columns(plant: Plant) -> list[np.ndarray]:
     if path.suffix.lower() == ".mat":
         table = {name: np.squeeze(values).T for name, values in scipy.io.loadmat(path).items()}
     else:
-        frame = gpssm.read_table(path)
+        frame = pd.read_csv(path, comment="#") if path.suffix == ".csv" else gpssm.read_table(path)
         table = dict(frame.items()) | {place: frame.iloc[:, place] for place in range(frame.shape[1])}
     return [
         np.column_stack([table[key] for key in keys]).astype(float)[plant.rows]

@@ -140,7 +140,7 @@ class Transition(DoubleModule):
     def draw(self, count: int, gain: float = 1.0) -> tuple[Functions, Tensor | None]:
         """Functions from the posterior, by the global generator, and any normal values (S, R) of `doubt` behind them.
 
-        `gain` scales those. They come in opposite pairs, which keeps their mean at the posterior's.
+        `gain` scales those. They come in opposite pairs, which steadies their mean.
         """
         normal = changes = None
         if self.doubt is not None:
@@ -152,15 +152,19 @@ class Transition(DoubleModule):
         return Functions.draw(self.gp.posterior(), count, with_residual=self.variance == "gp", changes=changes), normal
 
     def _stable_shares(self, changes: Tensor) -> Tensor:
-        """How much (S,) of each change of the linear part, and of its opposite, leaves no mode that grows."""
+        """A factor (S,) for each change of the linear part, so that no mode grows.
+
+        The opposite change comes first: at an integrator, that is exactly the posterior cut off at stability.
+        """
         matrix, changes = (part[..., : self.state_dim].cpu() for part in (self.linear, changes))
         limit, shares = (
             max(1 + 1e-6, float(torch.linalg.eigvals(matrix).abs().max())),
             torch.ones(len(changes)).double(),
         )
-        for share in (0.7, 0.5, 0.3, 0.15, 0.05, 0.0):
-            both = torch.stack([sign * shares[:, None, None] * changes for sign in (1, -1)])
-            if not (growing := torch.linalg.eigvals(matrix + both).abs().amax((0, 2)) > limit).any():
+        for share in (-1.0, 0.5, -0.5, 0.2, -0.2, 0.05, -0.05, 0.0):
+            if not (
+                growing := torch.linalg.eigvals(matrix + shares[:, None, None] * changes).abs().amax(1) > limit
+            ).any():
                 break
             shares[growing] = share
         return shares.to(self.linear.device)

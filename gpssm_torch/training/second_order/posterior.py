@@ -8,7 +8,7 @@ import torch
 
 from gpssm_torch.ssm.parts import Band
 from gpssm_torch.training.second_order.candidates import Candidate
-from gpssm_torch.training.second_order.descent import Descent, memory_of, slow_modes
+from gpssm_torch.training.second_order.descent import Descent, memory_of
 from gpssm_torch.training.second_order.estimate import Estimate, Rows
 from gpssm_torch.training.second_order.validation import Errors, blocks, forecasts, mean_square, origins
 
@@ -27,12 +27,6 @@ def posterior_root(estimate: Estimate, rows: Rows, descent: Descent) -> np.ndarr
     result, free, rng = estimate.run(rows, derive=True), estimate.mask, np.random.default_rng(0)
     local = descent.expand(estimate, result)
     curvature = np.nan_to_num(local.curvature)
-    if descent.stable:  # an integrator stays one
-        moduli, slopes = slow_modes(estimate)
-        held = slopes[moduli > 1 - 1e-6][:, free]
-        curvature = curvature + held.T @ (
-            held * (1e3 * curvature.diagonal().max() / (held**2).sum(1, keepdims=True).clip(1e-12))
-        )
     values, vectors = np.linalg.eigh(curvature)
     values = values.clip(max(1e-6, 1e-15 * values[-1]))
     informed = np.einsum("ij,ij->j", vectors, np.nan_to_num(result.gram)[np.ix_(free, free)] @ vectors)
