@@ -133,7 +133,7 @@ def threads() -> Rows:
         "Two independent NumPy loops (the machine's limit)": independent,
         "A sweep of 24 segments": sweeper(frozen(model, segments), 512, "adapted", samples=1),
         "`log_prob` of 8 trials": partial(model.log_prob, gpssm.systems.kink(8000).outputs.reshape(8, -1, 1)),
-        "The search over five starts": partial(fit, y, u, state_dim=2, max_steps=10, smoother="kalman"),
+        "The search over five starts": partial(fit, y, u, state_dim=2, max_steps=10, smoother="kalman", refine=False),
     }
     for name, job in jobs.items():
         seconds = race({str(count): partial(on, count, job) for count in (1, 2)}, options.seeds)

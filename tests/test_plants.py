@@ -99,6 +99,7 @@ def test_members_share_the_paths_and_the_leader_keeps_the_states(lag):
     shifted = forecast().samples[..., 0].mean(1) > y[400:420].mean() + y.std()
     assert shifted.sum() == 50 and shifted[:100].any() and shifted[100:].any()
     assert (forecast().states[..., 0] - torch.tensor(LAG[400:420])).abs().max() < 0.3
+    assert rmse(model.forecast(y[:400], 20, STEPS[:420], num_samples=1, seed=0).mean[:, 0], LAG[400:420]) < 0.15
     other.likelihood.weights[0, -1] += 100  # it runs away
     assert rmse(forecast().mean[:, 0], LAG[400:420]) < 0.03
 
@@ -290,6 +291,16 @@ def test_a_run_resumes_exactly_from_every_phase_and_on_any_number_of_threads(tmp
             assert same_state(run(ckpt_path=path, weights_only=True), whole)
     finally:
         torch.set_num_threads(1)
+
+
+def test_a_run_that_its_trainer_cut_short_can_go_on(tmp_path):
+    data = gpssm.GPSSMDataModule(np.tanh(3 * LAG[:99]) + 0.01 * NOISE[0, :99], STEPS[:99])
+    short, later = (gpssm.GPSSMModule(state_dim=2, max_steps=6) for _ in range(2))
+    (trainer := pl.Trainer(**TRAINER_DEFAULTS, max_steps=2)).fit(short, datamodule=data)
+    trainer.save_checkpoint(tmp_path / "short.ckpt")
+    pl.Trainer(**TRAINER_DEFAULTS).fit(later, datamodule=data, ckpt_path=tmp_path / "short.ckpt")
+    assert [len(module.model.record["bound"]) for module in (short, later)] == [2, 6]
+    assert short.model.record["validation"]["leader"] != "the loop" and later.model.bands
 
 
 def test_a_glitch_in_the_last_row_does_not_turn_the_commands_verdict(command):

@@ -21,8 +21,9 @@ FADED = 1e-3
 
 def _counts(weights: np.ndarray, total: int) -> list[int]:
     """Whole numbers in proportion, in pairs as far as possible, since draws come in opposite pairs."""
-    edges = 2 * np.round(weights.cumsum() / weights.sum() * total / 2).astype(int)
-    return np.diff(np.r_[0, edges[:-1].clip(max=total), total]).tolist()
+    counts = 2 * np.diff(np.round(weights.cumsum() / weights.sum() * (total // 2)).astype(int), prepend=0)
+    counts[weights.argmax()] += total % 2
+    return counts.tolist()
 
 
 def _sound(paths: Tensor, past: Tensor, order: np.ndarray, seed: int) -> Tensor:

@@ -11,7 +11,8 @@ from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.checks import warn_unused
 from gpssm_torch.training.second_order.convert import constrained_names, obstacle_to
-from gpssm_torch.training.second_order.stage import is_plant, leaves_states_open, rows_for, workshop_for
+from gpssm_torch.training.second_order.pilot import rows_for, workshop_for
+from gpssm_torch.training.second_order.stage import is_plant, leaves_states_open
 from gpssm_torch.training.second_order.survey import FEW_STATES, MANY_STATES, find_delay, find_size
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adapted, adopt_units, build, check_trainable

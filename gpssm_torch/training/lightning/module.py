@@ -165,13 +165,11 @@ class GPSSMModule(pl.LightningModule):
         return self.settings.refine and is_plant(self.model)
 
     def _new_stage(self, series: Series) -> Stage | None:
+        if not self._refines or obstacle_to(self.model):
+            return None
         model = copy.deepcopy(self.model).cpu().double()
         model.zero_grad()
-        return (
-            None
-            if not self._refines or obstacle_to(model)
-            else Stage(model, series, self.settings, self._given[0] is not None)
-        )
+        return Stage(model, series, self.settings, self._given[0] is not None)
 
     @torch.no_grad()
     def _refined(self, series: Series) -> GPSSM:
@@ -237,6 +235,7 @@ class GPSSMModule(pl.LightningModule):
 
     def _write_record(self) -> None:
         noises = [self.model.transition.log_noise, *self.model.likelihood.log_noises()[:1]]
+        collapsed = all(bool((noise.exp() < 2 * NOISE_FLOOR).any()) for noise in noises)
         self.model.record |= {
             "bound": torch.tensor(self.schedule.bounds, dtype=torch.float64),
             "ess": torch.tensor(self._ess, dtype=torch.float64),
@@ -245,7 +244,7 @@ class GPSSMModule(pl.LightningModule):
             "smoother": describe_smoother(self.learner.smoother),
             "recoveries": self.learner.recoveries,
             "refitted": self._rejoined,
-            "collapsed": all(bool((noise.exp() < 2 * NOISE_FLOOR).any()) for noise in noises),
+            "collapsed": collapsed and "validation" not in self.model.record,  # the stage has no floor
         }
 
     def on_validation_start(self) -> None:
@@ -306,3 +305,13 @@ class GPSSMModule(pl.LightningModule):
             self.learner.load_state_dict(state["learner"])
             self._stage, self._stage_state, self._delayed = None, state.get("stage"), {}
             self.finished = state.get("finished", True) and self.schedule.done
+            if fitting and not self.finished and "validation" in self.model.record:
+                self._rewind(checkpoint)
+
+    def _rewind(self, checkpoint: dict[str, Any]) -> None:
+        """Go on with the loop from the leader of a run that was cut short. Its history was another model's."""
+        self.model.forget_validation()
+        del self.model.record["validation"]
+        self.learner = Learner(self.model, self.learner.smoother, self.settings)
+        for optimizer in checkpoint["optimizer_states"]:
+            optimizer["state"] = {}

@@ -1,8 +1,7 @@
 """Between a model's parts and the arrays of an estimate."""
 
 import copy
-import threading
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import pairwise
 
@@ -25,10 +24,9 @@ from gpssm_torch.ssm.likelihoods.gp import GPLikelihood
 from gpssm_torch.ssm.likelihoods.linear import LinearLikelihood
 from gpssm_torch.ssm.parts import Parts
 from gpssm_torch.ssm.transition import Transition
-from gpssm_torch.training.second_order.descent import Descent
 from gpssm_torch.training.second_order.estimate import MOST_FIRSTS, Estimate, Rows
 from gpssm_torch.training.second_order.maps import Map
-from gpssm_torch.training.second_order.noises import Known, Noises
+from gpssm_torch.training.second_order.noises import Noises
 from gpssm_torch.training.second_order.seeds import with_kalman_gain, with_transition_gp
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.svi.linear import LinearMaps
@@ -116,63 +114,6 @@ def to_estimate(model: GPSSM, settings: Settings, rows: Rows, free_units: bool) 
     ]
     z = np.c_[noises.filter(estimate, rows).states, rows.inputs]
     return with_kalman_gain(estimate.starting_at(np.array(firsts)), z, np.diag(noises.process), noises.observation)
-
-
-class UserPriors:
-    """What is fixed or has a prior, as penalties on the arrays of estimates in the model's own coordinates."""
-
-    def __init__(self, model: GPSSM, settings: Settings) -> None:
-        self.model, self.lock, priors = copy.deepcopy(model), threading.Lock(), settings.priors or {}
-        table = parameters.quantities(self.model)
-        self.linear = {name: prior for name, prior in priors.items() if table[name].columns}
-        self.noise = {name: prior for name, prior in priors.items() if name.endswith("_noise")}
-
-    def descent(self, stable: bool) -> Descent:
-        return Descent(stable, self._on_maps if self.linear else None)
-
-    def known(self, about_states: bool) -> Known:
-        """Unless it is `about_states`, it holds for a candidate of any size."""
-        transition, (process, observation) = self.model.transition, noises_of(self.model)
-        process[transition.integrators :] *= np.nan if transition.log_noise.requires_grad else 1
-        observation *= np.nan if self.model.likelihood.log_noises()[0].requires_grad else 1
-        return Known(Noises(process if about_states else process[:0], observation), self._on_noises)
-
-    def _on_maps(self, estimate: Estimate, derive: bool) -> tuple[float, np.ndarray, np.ndarray]:
-        owners = (self.model.transition, "linear"), (self.model.likelihood, "weights")
-        with self.lock, torch.enable_grad():
-            tensors = [torch.tensor(part.linear, requires_grad=True) for part in estimate.maps]
-            for (owner, buffer), tensor in zip(owners, tensors, strict=True):
-                setattr(owner, buffer, tensor)
-            try:
-                value = -parameters.log_prior(self.model, self.linear) + sum(
-                    0 * tensor.square().sum() for tensor in tensors
-                )
-            except ValueError:  # outside a prior's support
-                return np.inf, np.zeros(0), np.zeros(0)
-            if not derive:
-                return value.item(), np.zeros(0), np.zeros(0)
-            slopes = torch.autograd.grad(value, tensors, create_graph=True)
-            bends = torch.autograd.grad([slope.sum() for slope in slopes], tensors)
-
-        def spread(parts: Sequence[Tensor]) -> np.ndarray:
-            joined = [own.join(dense(part), 0.0, 0.0) for own, part in zip(estimate.maps, parts, strict=True)]
-            return np.pad(np.concatenate(joined), (estimate.edges[0], estimate.size**2))
-
-        return value.item(), spread(slopes), np.abs(spread(bends))
-
-    def _on_noises(self, noises: Noises) -> float:
-        if not self.noise:
-            return 0.0
-        with self.lock, torch.no_grad():
-            self.model.likelihood.log_noises()[0].copy_(torch.from_numpy(noises.observation).log())
-            if "process_noise" in self.noise:
-                self.model.transition.log_noise.copy_(
-                    torch.from_numpy(noises.process[self.model.transition.integrators :]).log()
-                )
-            try:
-                return -float(parameters.log_prior(self.model, self.noise))
-            except ValueError:
-                return np.inf
 
 
 def with_idle_gp(estimate: Estimate, noises: Noises, z: np.ndarray, like: Map, size: int) -> Estimate:

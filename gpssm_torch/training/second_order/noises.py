@@ -9,7 +9,7 @@ import numpy as np
 from gpssm_torch.training.second_order.descent import LEAST_VARIANCE
 from gpssm_torch.training.second_order.estimate import Estimate, Pass, Rows
 
-STEPS = 8
+SCORING_STEPS = 8
 MOST_VALUES = 2000
 NUDGE = 0.01  # in a logarithm, for finite differences
 LEAST_PROCESS_NOISE = 1e-14
@@ -60,7 +60,7 @@ def fit_noises(estimate: Estimate, rows: Rows, known: Known | None = None) -> No
         return result.loss + penalty, result.errors[seen], result.variances[seen]
 
     values, (loss, errors, variances) = origin, attempt(origin)
-    for _ in range(STEPS * bool(free.any())):
+    for _ in range(SCORING_STEPS * bool(free.any())):
         nudged = [attempt(values + NUDGE * unit) for unit in np.eye(len(values))]
         gradient = np.array([part[0] - loss for part in nudged]) / NUDGE
         slopes = np.array(

@@ -29,64 +29,36 @@ from gpssm_torch.training.second_order.candidates import (
 )
 from gpssm_torch.training.second_order.convert import (
     NOISE_NAMES,
-    UserPriors,
     attach_doubt,
     constrained_names,
-    dof_of,
     noises_of,
     to_estimate,
     to_model,
     with_idle_gp,
 )
-from gpssm_torch.training.second_order.descent import Descent, with_noise
+from gpssm_torch.training.second_order.descent import with_noise
 from gpssm_torch.training.second_order.estimate import Estimate, Rows
 from gpssm_torch.training.second_order.maps import Map
 from gpssm_torch.training.second_order.members import choose_members, doubts, summarise
+from gpssm_torch.training.second_order.pilot import PILOT_ROWS, pilot_rows, workshop_for
 from gpssm_torch.training.second_order.plain import from_plain, to_plain
+from gpssm_torch.training.second_order.pool import LOOP, from_loop, linear_in_place, linear_jobs, nonlinear_jobs
 from gpssm_torch.training.second_order.posterior import calibrate, posterior_root
+from gpssm_torch.training.second_order.priors import UserPriors
 from gpssm_torch.training.second_order.rows import after_warm_up, count_glitches, standard_rows
-from gpssm_torch.training.second_order.seeds import regressed
-from gpssm_torch.training.second_order.survey import likely_delays
-from gpssm_torch.training.second_order.validation import FOLDS, SHORT, inflated, judge
+from gpssm_torch.training.second_order.validation import FOLDS, SHORT, judge
 from gpssm_torch.training.settings import Settings
 
 SHORT_RECORD = 2000
-PILOT_ROWS = 3000  # every candidate sees this many, and the best go on to more
-ROWS_PER_PARAMETER = 20
-MEMORIES = 30
 WORTHWHILE = 0.05  # a smaller gain could be chance, and the bound's optimum keeps the lead
 GROWTH = 6
 MOST_ROWS = 100_000
 FINALISTS = 4
-LOOP = "the loop"
 
 
 def is_plant(model: Parts) -> bool:
     """Whether a free run from the inputs says anything about the model."""
     return model.transition.input_dim > 0 and model.likelihood.start in ("linear", "gp")
-
-
-def rows_for(model: Parts, size: int) -> int:
-    """How many rows it takes to judge linear models of `size` states."""
-    return max(PILOT_ROWS, ROWS_PER_PARAMETER * size * (size + model.transition.input_dim + 3))
-
-
-def _pilot_rows(model: Parts) -> int:
-    """The pilot must be long beside the slowest mode, or it cannot judge a free run. That is cheap with few states.
-
-    With many states, it must also be long beside the number of parameters.
-    """
-    size = model.transition.state_dim
-    radius = float(torch.linalg.eigvals(model.transition.linear[:, :size]).abs().max())
-    return int(max(rows_for(model, size), min(MEMORIES / max(1 - radius, 1e-6), 2 * MEMORIES * 1000 / size)))
-
-
-def workshop_for(model: Parts, series: Series, settings: Settings, most: int = PILOT_ROWS) -> Workshop:
-    """On the pilot rows, with nothing known."""
-    rows, steps = standard_rows(model, series, most), min(STEPS, settings.max_steps)
-    return Workshop(
-        rows, Descent(settings.stable), None, dof_of(model), model.likelihood.gp is None, settings.num_inducing, steps
-    )
 
 
 def leaves_states_open(model: Parts, settings: Settings) -> bool:
@@ -97,14 +69,14 @@ def leaves_states_open(model: Parts, settings: Settings) -> bool:
 
 
 class Stage:
-    """Improves on a `model` that the loop has trained on `series`, and that is on the CPU. It draws no random seed.
+    """Improves on a `model` that the loop has trained on `series`, and that is on the CPU. It needs no seed.
 
     If the model is the user's `own`, or anything about its states is given, all candidates keep its coordinates.
     """
 
     def __init__(self, model: GPSSM, series: Series, settings: Settings, own: bool) -> None:
         self.model, self.series, self.settings = model, series, settings
-        self.pilot = size = _pilot_rows(model)
+        self.pilot = size = pilot_rows(model)
         self.open, priors = not own and leaves_states_open(model, settings), UserPriors(model, settings)
         self.workshop = replace(
             workshop_for(model, series, settings, self.pilot),
@@ -117,8 +89,8 @@ class Stage:
         self.phase, self.seen = 0, len(self.workshop.rows.first)
         self.candidates: list[Candidate] = []
         self.phases: dict[str, Callable[[], None]] = {
-            "linear candidates": lambda: self.candidates.extend(run_all(self._linear_jobs())),
-            "nonlinear candidates": lambda: self.candidates.extend(run_all(self._nonlinear_jobs())),
+            "linear candidates": self._try_linear,
+            "nonlinear candidates": self._try_nonlinear,
         }
         if self.seen <= SHORT_RECORD and self.open:
             self.phases["checking the finalists"] = self._recheck
@@ -135,36 +107,22 @@ class Stage:
         list(self.phases.values())[self.phase]()
         self.phase += 1
 
-    def _larger_size(self) -> int:
-        return self.loop.size + 2 if self.loop.size > 1 or self.settings.state_dim != "auto" else 4
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        """The loop's number of states, and a larger one. A nonlinearity can hide states from the survey."""
+        size = self.loop.size
+        return size, 4 if size == 1 and self.settings.state_dim == "auto" else size + 2
 
-    def _linear_jobs(self) -> list[Callable[[], list[Candidate]]]:
-        shop, size = self.workshop, self.loop.size
-        jobs = [self._from_loop]
+    def _try_linear(self) -> None:
+        shop = self.workshop
+        jobs = linear_jobs(shop, *self._sizes) if self.open else [partial(linear_in_place, shop, self.loop)]
+        self.candidates = run_all([partial(from_loop, shop, self.loop, noises_of(self.model)), *jobs])
+
+    def _try_nonlinear(self) -> None:
         if self.open:
-            sizes = [(max(self._larger_size(), min(2 * size, 10)), -1), (size, 0)]
-            return [
-                *jobs,
-                *(partial(shop.linear, *choice) for choice in sizes),
-            ]
-        z = self.loop.inputs_on(shop.rows)
-        bare = [regressed(Map.of(part.linear, part.free), z, part(z)) for part in self.loop.maps]
-        return [
-            *jobs,
-            partial(shop.both, f"linear, from {LOOP}", replace(self.loop, transition=bare[0], emission=bare[1])),
-        ]
-
-    def _from_loop(self) -> list[Candidate]:
-        """The loop's model as it is, and its refinements.
-
-        The loop is too slow to repeat for each block. Its errors grow as validation makes its refinement's grow.
-        """
-        shop, noises = self.workshop, noises_of(self.model)
-        found, own = shop.both(f"GP, from {LOOP}", self.loop), judge([(self.loop, noises)] * FOLDS, shop.rows)
-        if not found:
-            return [Candidate(LOOP, self.loop, noises, own, self.loop)]
-        seen = judge([(found[0].estimate, found[0].noises)] * FOLDS, shop.rows)
-        return [Candidate(LOOP, self.loop, noises, inflated(own, seen, found[0].verdict), self.loop), *found]
+            self.candidates += run_all(
+                nonlinear_jobs(self.workshop, *self._sizes, self.candidates, self.settings.delay == "auto")
+            )
 
     def _recheck(self) -> None:
         """On a short record a flexible candidate can win by luck. Only those that are checked again stay."""
@@ -176,29 +134,6 @@ class Stage:
         found = run_all([partial(self.workshop.rechecked, line) for line in list(lines.values())[:count]])
         if found:
             self.candidates = [c for c in ranked if c.estimate.is_linear or c.name == LOOP] + found
-
-    def _nonlinear_jobs(self) -> list[Callable[[], list[Candidate]]]:
-        if not self.open:
-            return []
-        shop, size, larger = self.workshop, self.loop.size, self._larger_size()
-        jobs: list[Callable[[], list[Candidate]]] = []
-        for count, own in ((larger, shop), (size + 1, shop.delayed((-1,) * shop.rows.inputs.shape[1]))):
-            starts = own.starts(count)
-            name = "derivatives" if "derivatives" in starts else next(iter(starts))
-            jobs.append(partial(own.nonlinear, name, starts[name], True))
-        starts = shop.starts(size)
-        for name in [name for name in starts if name.startswith("subspace")][1:]:
-            del starts[name]
-        jobs += [partial(shop.nonlinear, name, start, name == "derivatives") for name, start in starts.items()]
-        linear = [
-            c for c in self.candidates if c.estimate.is_linear and c.estimate.size == size and not c.estimate.feedback
-        ]
-        if linear:
-            best = min(linear, key=lambda candidate: candidate.error).estimate
-            jobs += [partial(shop.grown, best), *([] if shop.dof else [partial(shop.bent, best)])]
-        if max(delay := likely_delays(shop.rows)) > 0 and self.settings.delay == "auto":
-            jobs.append(partial(shop.delayed(delay).linear, size, 0))
-        return jobs + ([] if shop.dof else [partial(shop.folded, size)])
 
     def _can_lead(self, candidate: Candidate) -> bool:
         estimate, free = candidate.estimate, self.open and self.settings.implied_state_dim == "auto"
@@ -271,17 +206,13 @@ class Stage:
         lead = models[0]
         lead.others, lead.delay, states = [*models[1:]], self.model.delay, finished[0][1][:, : leader.estimate.size]
         parameters.fix(lead, self.settings.fixed or {})
-        validation, loop = (
-            summarise(self.candidates, members, shares, rows),
-            [c.error for c in self.candidates if c.name == LOOP],
-        )
+        validation = summarise(self.candidates, members, shares, rows)
+        glitches = count_glitches(self.model, self.series, max(self.seen, self.pilot))
+        gains = [c.error - math.log(validation["error"]) for c in self.candidates if c.name == LOOP]
         return lead, {
-            "notes": [
-                *self.model.record["notes"],
-                *doubts(validation, count_glitches(self.model, self.series, max(self.seen, self.pilot))),
-            ],
+            "notes": [*self.model.record["notes"], *doubts(validation, glitches)],
             "validation": validation,
-            "refined": max([0.0, *(error - math.log(validation["error"]) for error in loop)]),
+            "refined": max([0.0, *gains]),
             "state_range": torch.from_numpy(np.stack([states.min(0), states.max(0)])),
         }
 
