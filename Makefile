@@ -18,7 +18,7 @@ lint: .venv/installed-dev
 
 benchmarks: .venv/installed-benchmarks
 	$(BIN)/python scripts/fetch_data.py
-	for name in kink drift plants spikes smoothers scale speed; do $(BIN)/python scripts/$$name.py || exit; done
+	for name in kink drift plants series spikes smoothers scale speed; do $(BIN)/python scripts/$$name.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -9,13 +9,14 @@ import pytest
 from scipy import optimize, signal
 
 from gpssm_torch.training.second_order import estimate as estimates
+from gpssm_torch.training.second_order.blocked import Blocked
 from gpssm_torch.training.second_order.descent import Descent, memory_of
 from gpssm_torch.training.second_order.estimate import Estimate, Rows
 from gpssm_torch.training.second_order.maps import Map
 from gpssm_torch.training.second_order.noises import Noises, fit_noises
 from gpssm_torch.training.second_order.posterior import posterior_root
 from gpssm_torch.training.second_order.rows import without_glitches
-from gpssm_torch.training.second_order.validation import log_error, origins, validate
+from gpssm_torch.training.second_order.validation import log_error, validate
 
 
 def rows_of(y, u, starts=(0,)):
@@ -154,7 +155,7 @@ def test_a_block_is_forecast_by_a_fit_that_did_not_see_it():
     y[300:] *= 2
     rows = rows_of(y + 0.01 * np.sin(np.arange(400.0) ** 2), u)
     found = Descent().fit(linear([[0.5, 0.3, 0]], [[1, 0, 0]], [1.0]), rows, 30)
-    errors = validate(found, fit_noises(found, rows), rows, Descent(), 10).long.values
+    errors = validate(found, fit_noises(found, rows), Blocked(rows), Descent(), 10).long.values
     np.testing.assert_allclose(errors[310:, 0], y[310:] / 2, atol=0.03)  # the other blocks know only the first gain
 
 
@@ -162,7 +163,7 @@ def test_a_block_is_forecast_by_a_fit_that_did_not_see_it():
 def test_forecasts_tile_a_block_and_stay_in_their_trials(seed):
     rng = np.random.default_rng(seed)
     rows = rows_of(np.zeros(200), np.zeros(200), starts=(0, *rng.integers(200, size=6)))
-    runs = origins(rows, 50, 150, int(rng.integers(1, 40)))
+    runs = Blocked(rows).runs(50, 150, int(rng.integers(1, 40)))
     covered = np.concatenate([run[1:] for run in runs])
     assert len(set(covered)) == len(covered) > 70 and covered.min() >= 50 and covered.max() < 150
     assert not rows.first[covered].any()

@@ -1,12 +1,13 @@
 """The checked container for everything that users pass as `y` and `inputs`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 SCAN_VALUES = 2**20  # checks and moments read this many values at a time, so a memory map is never loaded whole
 LARGEST_VALUE = 1e150  # squares of larger values overflow
@@ -107,20 +108,24 @@ class Moments(NamedTuple):
     smallest: np.ndarray
 
 
-def column_moments(trials: Sequence[np.ndarray]) -> Moments:
-    """The standard deviation of a constant or absent column is exactly 0."""
+def column_moments(trials: Sequence[np.ndarray], transform: Callable[[Tensor], Tensor] | None = None) -> Moments:
+    """After any `transform`. The standard deviation of a constant or absent column is exactly 0."""
+
+    def blocks() -> Iterator[np.ndarray]:
+        for trial in trials:
+            for _, block in _blocks(trial):
+                yield transform(torch.tensor(block)).numpy() if transform else block
+
     width = trials[0].shape[1]
     count, total, squares = np.zeros((3, width))
     low, high = np.full(width, np.inf), np.full(width, -np.inf)
-    for trial in trials:
-        for _, block in _blocks(trial):
-            count += (~np.isnan(block)).sum(0)
-            total += np.nansum(block, 0)
-            low, high = np.fmin(low, np.fmin.reduce(block)), np.fmax(high, np.fmax.reduce(block))
+    for block in blocks():
+        count += (~np.isnan(block)).sum(0)
+        total += np.nansum(block, 0)
+        low, high = np.fmin(low, np.fmin.reduce(block)), np.fmax(high, np.fmax.reduce(block))
     mean = np.where(high == low, low, total / np.maximum(count, 1))
-    for trial in trials:
-        for _, block in _blocks(trial):
-            squares += np.nansum((block - mean) ** 2, 0)
+    for block in blocks():
+        squares += np.nansum((block - mean) ** 2, 0)
     return Moments(count, mean, np.sqrt(squares / np.maximum(count, 1)), high, low)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpssm_torch.fused.belief import copy, multiply
+from gpssm_torch.fused.belief import copy
 from gpssm_torch.fused.functions import at_least, at_most, exp_in_range, fill, sqrt, total
 from gpssm_torch.fused.gp import FARTHEST
 from gpssm_torch.fused.lanes import WIDTH, load, spread, store
@@ -138,15 +138,25 @@ def _derivative(f: PackedMap, o: int, z: np.ndarray, sensitivity: np.ndarray, ou
 
 
 @inner
+def _apply(matrix: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """out ← F rows, where F is the first D columns of `matrix`. Seasons and lags make F mostly zero."""
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = 0.0
+        for k in range(len(out)):
+            factor = matrix[i, k]
+            for j in range(len(out) if factor != 0 else 0):
+                out[i, j] += factor * rows[k, j]
+
+
+@inner
 def _transform(matrix: np.ndarray, covariance: np.ndarray, work: np.ndarray) -> None:
-    """covariance ← F covariance Fᵀ, where F is the first D columns of `matrix`."""
-    multiply(matrix, covariance, work)
+    """covariance ← F covariance Fᵀ."""
+    _apply(matrix, covariance, work)
     for i in range(len(work)):
-        for j in range(i + 1):
-            value = 0.0
-            for k in range(len(work)):
-                value += work[i, k] * matrix[j, k]
-            covariance[i, j] = covariance[j, i] = value
+        for j in range(i):
+            work[i, j], work[j, i] = work[j, i], work[i, j]
+    _apply(matrix, work, covariance)
 
 
 @inner

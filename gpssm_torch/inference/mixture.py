@@ -51,12 +51,12 @@ def forecast(model: Parts, series: Series, trial: int, smoother: Smoother, sampl
                 )
                 paths.append(own.samples.to(model.device, model.dtype))
     drawn = torch.cat(paths) if sum(map(len, paths)) else lead.samples
-    scaler, rng = model.likelihood.scaler, np.random.default_rng(derive_seed(seed, trial))
+    standardise, rng = model.likelihood.standardise, np.random.default_rng(derive_seed(seed, trial))
     past, order = (
-        scaler.standardise(torch.from_numpy(np.array(recent.outputs[0], float)).to(model.device)),
+        standardise(torch.from_numpy(np.array(recent.outputs[0], float)).to(model.device)),
         rng.permutation(samples),
     )
-    kept = [_sound(scaler.standardise(part), past, order, derive_seed(seed, trial)) for part in (drawn, lead.samples)]
+    kept = [_sound(standardise(part), past, order, derive_seed(seed, trial)) for part in (drawn, lead.samples)]
     return Forecast(drawn.index_select(0, kept[0]), lead.states.index_select(0, kept[1]))
 
 

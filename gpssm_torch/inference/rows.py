@@ -64,6 +64,7 @@ class RowSweeper:
         states = np.zeros((samples, 2, packed.size))
         self.results = Results(states, states, np.zeros(2), np.ones(2))
         self.standard_outputs, self.standard_inputs = map(_standardiser, (likelihood.scaler, transition.input_scaler))
+        self.warp = likelihood.warp
         self.offsets, self.absorber = likelihood.row_offsets(), Absorber(transition)
 
     @staticmethod
@@ -91,7 +92,9 @@ class RowSweeper:
         """The filter at the last of these rows, which are in the user's units, or None if it is not finite."""
         offsets, values, observed, _ = (part[0, 1:] for part in self.packed.rows)
         self.packed.inputs[0] = controls = self.standard_inputs(inputs[-2:])
-        row = self.standard_outputs(outputs[-1])
+        row = self.standard_outputs(
+            self.warp.apply(torch.from_numpy(outputs[-1])).numpy() if self.warp else outputs[-1]
+        )
         observed[:] = seen = row == row
         values[:], offsets[:] = np.where(seen, row, 0.0), self.offsets(controls[1], outputs[:-1])
         cloud = self.sequence.sweep(start, counter_for(derive_seed(seed), 0), self.results)

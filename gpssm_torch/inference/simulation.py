@@ -107,7 +107,7 @@ def simulate(model: Parts, start: Tensor, inputs: Tensor, batch: Batch, noisy: b
             observations = observations + _emission_change(likelihood, normal, states, batch.inputs[0])
         if noisy and band and band.variance.any():
             observations = observations + _disturbance(band, len(start), steps).to(observations.device)
-    restored = transition.state_scaler.restore(states), likelihood.scaler.restore(observations)
+    restored = transition.state_scaler.restore(states), likelihood.restore(observations)
     return Simulation(*(part.to(model.dtype) for part in restored))
 
 

@@ -146,10 +146,10 @@ def estimates(
     ]
     for window, states, _, ess, _ in pieces(model, series, smoother, samples, seed, causal):
         result, kept = results[window.trial], slice(window.start, window.stop)
-        mean = model.likelihood.mean(model.batch(series, [window]), states.double().unsqueeze(0))[0].mean(0)
-        mean = _with_masked_units(model, series, window, mean, causal)
+        means = model.likelihood.mean(model.batch(series, [window]), states.double().unsqueeze(0))[0]
+        mean = _with_masked_units(model, series, window, model.likelihood.restored_mean(means).mean(0), causal)
         result.states[:, kept] = model.transition.state_scaler.restore(states)
-        result.observation_mean[kept], result.ess[kept] = model.likelihood.scaler.restore(mean), ess
+        result.observation_mean[kept], result.ess[kept] = mean, ess
     return results
 
 

@@ -17,7 +17,7 @@ from gpssm_torch.data.series import Series, Window
 from gpssm_torch.evaluation import analysis
 from gpssm_torch.evaluation.holdout import busiest_channels
 from gpssm_torch.model import GPSSM
-from gpssm_torch.report import plots, summary
+from gpssm_torch.report import components, plots, summary
 from gpssm_torch.report.drawing import draw_band, draw_calibration, label
 from gpssm_torch.report.names import output_name
 from gpssm_torch.runtime.files import atomic_write
@@ -118,6 +118,18 @@ def _sections(model: GPSSM, series: Series, scores: Scores, source: str) -> Iter
     )
     for channel in channels:
         yield _picture(partial(plots.smoothed, model=model, y=shown, channel=channel), WIDE, f"Fit of {names[channel]}")
+    if member := summary.with_components(model):
+        yield _heading(
+            "Trend and seasons",
+            "Each channel is their sum, plus a remainder and noise."
+            + " They are shown after the transform." * (model.likelihood.warp is not None),
+        )
+        for part in (part for part in member.record["components"] if part["channel"] in channels):
+            rows_shown = series.select(
+                [Window(longest.trial, 0, min(longest.stop, int(SHOWN_ROWS + 3 * part["period"])))]
+            )
+            draw = partial(components.draw, model=member, series=rows_shown, part=part, name=names[part["channel"]])
+            yield _picture(draw, WIDE, f"{components.title(part)} of {names[part['channel']]}")
     if "forecast" in scores:
         yield _heading(
             "Held-out forecast", "A free run over rows that the model had not seen. The band includes the noise."

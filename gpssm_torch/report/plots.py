@@ -38,7 +38,7 @@ def smoothed(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int
     series, y, inputs = _one_trial(model, y, inputs)
     series = model.series(series, None)
     states = model.transition.state_scaler.standardise(model.smooth(y, inputs, num_samples=100, seed=0).states)
-    means = model.likelihood.scaler.restore(model.likelihood.mean(model.batch(series, series.whole()), states[None])[0])
+    means = model.likelihood.restored_mean(model.likelihood.mean(model.batch(series, series.whole()), states[None])[0])
     draws = means[..., channel].cpu().numpy()
     low, high = np.quantile(draws, [0.05, 0.95], 0)
     draw_band(ax, 0, y[:, channel], draws.mean(0), low, high, "rate" if model.likelihood.counts else "smoothed")

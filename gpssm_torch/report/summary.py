@@ -1,7 +1,14 @@
 """What to tell the user about a run: a few facts, and advice when something looks wrong."""
 
+from typing import cast
+
 from gpssm_torch.model import GPSSM
 from gpssm_torch.ssm.record import Scores
+
+
+def with_components(model: GPSSM) -> GPSSM | None:
+    """The first member that has a trend and seasons as states."""
+    return next((cast(GPSSM, member) for member in (model, *model.others) if member.record.get("components")), None)
 
 
 def facts(model: GPSSM, scores: Scores) -> list[tuple[str, str]]:
@@ -18,6 +25,12 @@ def facts(model: GPSSM, scores: Scores) -> list[tuple[str, str]]:
         lines.append(("Training", f"{ending} after {len(record['bound'])} steps ({method})"))
     if any(model.delay):
         lines.append(("Delay", f"the inputs act after {', '.join(map(str, model.delay))} row(s)"))
+    if set(model.transform) != {1}:
+        names = {1.0: "none", 0.5: "square root", 0.0: "logarithm"}
+        lines.append(("Transform", ", ".join(names.get(power, f"power {power:g}") for power in model.transform)))
+    if member := with_components(model):
+        periods = sorted({part["period"] for part in member.record["components"]} - {0})
+        lines.append(("Seasons", f"every {' and '.join(f'{p:.4g}' for p in periods)} rows" if periods else "none"))
     if validation := record.get("validation"):
         errors = f"{validation['error']:.2%} of the outputs' spread, "
         errors += f"and a linear model's by {validation['linear_error']:.2%}"
@@ -27,7 +40,8 @@ def facts(model: GPSSM, scores: Scores) -> list[tuple[str, str]]:
                 f'{validation["members"]}, led by the candidate "{validation["leader"]}"',
             )
         )
-        lines.append(("Checked", f"on unseen blocks of the training rows, free runs err by {errors}"))
+        how = "on unseen blocks of the training rows, free runs" if transition.input_dim else "forecasts of later rows"
+        lines.append(("Checked", f"{how} err by {errors}"))
     if not scores:
         return [*lines, ("Held out", "nothing: set --data.holdout to get a score")]
     text = (

@@ -63,6 +63,12 @@ class Parts(nn.Module):
         self.register_buffer("marker", torch.zeros((), dtype=torch.float64), persistent=False)  # follows `to`
 
     @property
+    def transform(self) -> tuple[float, ...]:
+        """The power to which each channel is raised before it is modelled: 1 for none, and 0 for the logarithm."""
+        warp = self.likelihood.warp
+        return tuple(warp.power.tolist()) if warp else (1.0,) * self.likelihood.output_dim
+
+    @property
     def backend(self) -> Backend:
         """The execution path that the smoother was given, which simulations follow too."""
         return getattr(self.smoother, "backend", "auto")
@@ -108,5 +114,5 @@ class Parts(nn.Module):
         """Windows in standard units, on the model's device."""
         lead = self.likelihood.history_length
         outputs, inputs = (torch.from_numpy(part).to(self.device) for part in series.gather(windows, lead))
-        outputs, inputs = self.likelihood.scaler.standardise(outputs), self.transition.input_scaler.standardise(inputs)
+        outputs, inputs = self.likelihood.standardise(outputs), self.transition.input_scaler.standardise(inputs)
         return Batch(outputs[:, lead:], inputs, outputs[:, :lead], [w.stop - w.start for w in windows])

@@ -39,6 +39,15 @@ class Judged(TypedDict):
     weight: float
 
 
+class Found(TypedDict):
+    """One channel's trend, or one of its seasons: the part of its mean that the states `start:stop` make."""
+
+    channel: int
+    period: float  # in rows, or 0 for the trend
+    start: int
+    stop: int
+
+
 class Validation(TypedDict):
     """Errors are RMSEs of free runs over blocks of the training rows, as shares of the outputs' spread."""
 
@@ -71,5 +80,6 @@ class Record(TypedDict, total=False):
     validation: Validation
     input_range: Tensor  # (2, U): the least and the greatest inputs that it has learned from
     state_range: Tensor  # (2, D), in standard units
+    components: list[Found]
     holdout: Scores
     refitted: bool  # the held-out rows were learned after they were scored

@@ -9,6 +9,7 @@ import torch
 from gpytorch.kernels import ScaleKernel
 from torch import nn
 
+from gpssm_torch.data.warp import Warp
 from gpssm_torch.gp.doubt import Doubt
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.smoothers.registry import build_smoother, describe_smoother
@@ -115,6 +116,7 @@ def pack(model: Parts) -> dict[str, Any]:
         "delay": list(model.delay),
         "recent_inputs": None if model.recent_inputs is None else torch.from_numpy(model.recent_inputs.copy()),
         "doubts": [part.doubt and list(part.doubt) for part in (transition, model.likelihood)],
+        "warp": model.likelihood.warp and list(model.likelihood.warp),
         "bands": [list(band) for band in model.bands],
         "others": [pack(member) for member in model.others],
     }
@@ -142,6 +144,7 @@ def fill_parts(model: Parts, payload: dict[str, Any]) -> None:
     model.delay, model.bands = tuple(payload["delay"]), [Band(*band) for band in payload["bands"]]
     model.recent_inputs = None if payload["recent_inputs"] is None else payload["recent_inputs"].numpy()
     model.transition.doubt, model.likelihood.doubt = (doubt and Doubt(*doubt) for doubt in payload["doubts"])
+    model.likelihood.warp = payload["warp"] and Warp(*payload["warp"])
     if payload["float32"]:
         model.float()
 
@@ -175,6 +178,7 @@ def payload_of(content: Any, path: str | os.PathLike[str]) -> dict[str, Any]:
             "delay": delay,
             "recent_inputs": None,
             "doubts": [None, None],
+            "warp": None,
             "bands": [],
             "others": [],
         }

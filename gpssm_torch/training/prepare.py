@@ -11,9 +11,13 @@ from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.checks import warn_unused
 from gpssm_torch.training.second_order.convert import constrained_names, obstacle_to
+from gpssm_torch.training.second_order.estimate import Rows
 from gpssm_torch.training.second_order.pilot import rows_for, workshop_for
+from gpssm_torch.training.second_order.rows import without_glitches
 from gpssm_torch.training.second_order.stage import is_plant, leaves_states_open
 from gpssm_torch.training.second_order.survey import FEW_STATES, MANY_STATES, find_delay, find_size
+from gpssm_torch.training.series.stage import obstacle_to_series, recent
+from gpssm_torch.training.series.transform import find_powers
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adapted, adopt_units, build, check_trainable
 from gpssm_torch.training.starts.search import Plan, make_plan
@@ -52,6 +56,21 @@ def _survey(
     return settings, delay
 
 
+def _survey_series(series: Series, settings: Settings) -> Settings:
+    """Settle the transform. What is fixed or has a prior is in the data's units, and so rules one out."""
+    if (longest := max(settings.stated_periods or [0])) > max(series.lengths):
+        raise ValueError(f"period={longest:g} is longer than the data, which have {max(series.lengths)} rows.")
+    if settings.transform != "auto" or constrained_names(settings):
+        return settings
+    tail = recent(series, settings)
+    first = np.concatenate([np.arange(length) == 0 for length in tail.lengths])
+    rows = Rows(
+        np.concatenate([without_glitches(np.array(y, float)) for y in tail.outputs]), np.zeros((len(first), 0)), first
+    )
+    with np.errstate(all="ignore"):
+        return replace(settings, transform=find_powers(series, rows, settings.stated_periods).tolist())
+
+
 def prepare(
     series: Series, settings: Settings, given: GPSSM | None, on_cpu: bool, notify: Callable[[str], None]
 ) -> Plan:
@@ -62,7 +81,14 @@ def prepare(
     probe.checked(series, None)
     delay = probe.delay if settings.delay == "auto" else _stated_delay(settings, series)
     refined = settings.refine and is_plant(probe) and not obstacle_to(probe)
-    if not refined and settings.refine and settings.members not in (1, Settings.members):
+    excuse = obstacle_to_series(probe, series, settings, given is not None) or obstacle_to(probe)
+    warn_unused(["period"] * bool(excuse and settings.stated_periods), str(excuse))
+    if isinstance(settings.transform, list) and probe.likelihood.start not in ("linear", "gp"):
+        warn_unused(["transform"], "the likelihood is not for real values")
+    if not excuse:
+        notify("looking for a transform")
+        settings = _survey_series(series, settings)
+    if not refined and excuse and settings.refine and settings.members not in (1, Settings.members):
         warn_unused(["members"], "this model has no second-order stage, and so is a single one")
     if refined and model is None:
         notify("looking for dead times and the number of states")
@@ -80,7 +106,7 @@ def prepare(
         model,
         on_cpu,
         notify,
-        brief=refined and model is None and leaves_states_open(probe, settings),
+        brief=not excuse or (refined and model is None and leaves_states_open(probe, settings)),
     )
     start = plan.model.record
     plan.model.delay, plan.model.record = delay, {"start": start["start"], "starts": start["starts"], "notes": notes}

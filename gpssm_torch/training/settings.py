@@ -1,6 +1,7 @@
 """Every choice that training offers. `fit`, the Lightning module and the command share this one list."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, dataclass_transform
 
 import numpy as np
@@ -35,6 +36,23 @@ def _keywords(cls: type[Class]) -> type[Class]:
     return dataclass(frozen=True)(cls)
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _period(value: Any) -> float:
+    if not _is_number(value) or not 2 <= value < np.inf:
+        raise ValueError(f'period must be "auto", "none", or numbers of rows of at least 2, got {value!r}.')
+    return float(value)
+
+
+def _power(value: Any) -> float:
+    power = {"none": 1, None: 1, "sqrt": 0.5, "log": 0}.get(value, value)
+    if not _is_number(power) or not 0 <= power <= 1:
+        raise ValueError(f'transform must be "auto", "none", "log", "sqrt" or a power from 0 to 1, got {value!r}.')
+    return float(power)
+
+
 @_keywords
 class Settings:
     """How to fit. Whatever is None or "auto" is chosen from the training data.
@@ -52,8 +70,8 @@ class Settings:
             step ("heteroscedastic"), or absent ("rbf").
         objective: "paper" is the paper's bound. "heteroscedastic" counts that unexplained variance as noise.
         stable: Keep the linear part's eigenvalues on or inside the unit circle, so that nothing explodes.
-        refine: With inputs, follow the paper's loop with a second-order stage, which fits several candidates, validates
-            them on blocks of the training data, and mixes the best. False gives the paper's algorithm alone.
+        refine: Follow the paper's loop with a second-order stage, which fits several candidates, validates them on
+            the training data, and mixes the best. False gives the paper's algorithm alone.
         fixed: Known values by parameter name, in the data's units, such as {observation_noise: 0.01}.
         priors: Distributions by parameter name, in the data's units.
         smoother: How to get q(x).
@@ -70,6 +88,9 @@ class Settings:
         seed: One seed gives one model.
         members: The most models that a forecast mixes. 1 gives a single model.
         delay: The dead time of all the inputs, or of each one, in rows.
+        period: For a series without inputs, the length of each season in rows, such as 12 or [24, 168], or "none".
+        transform: For positive outputs whose noise grows with their level: "log", "sqrt", a power from 0 to 1, a list
+            with one for each channel, or "none". With inputs, "auto" is "none".
     """
 
     state_dim: int | Literal["auto"] = "auto"
@@ -99,6 +120,8 @@ class Settings:
     seed: int = 0
     members: int = 8
     delay: int | list[int] | Literal["auto"] = "auto"
+    period: float | list[float] | Literal["auto", "none"] | None = "auto"
+    transform: float | list[float | str] | Literal["auto", "none", "log", "sqrt"] | None = "auto"
 
     def __post_init__(self) -> None:
         for name in ("num_inducing", "num_particles", "lag", "segment_length", "num_segments", "buffer"):
@@ -109,6 +132,10 @@ class Settings:
         if not isinstance(self.delay, str) or self.delay != "auto":
             delays = [require_count('delay, unless "auto",', d, 0) for d in np.ravel(np.array(self.delay, object))]
             object.__setattr__(self, "delay", delays if np.ndim(self.delay) else delays[0])
+        for name, check in (("period", _period), ("transform", _power)):
+            if not isinstance(value := getattr(self, name), str) or value != "auto":
+                off = value is None or value is False or (isinstance(value, str) and value == "none")
+                object.__setattr__(self, name, "none" if off else list(map(check, np.ravel(np.array(value, object)))))
         for name in ("stable", "refine"):
             object.__setattr__(self, name, as_flag(name, getattr(self, name)))
         if self.state_dim != "auto" and require_count('state_dim, unless "auto",', self.state_dim) > MOST_STATES:
@@ -130,6 +157,11 @@ class Settings:
                 raise ValueError(f"priors[{name!r}] must be a distribution, such as GammaPrior(2, 1), got {prior!r}.")
             if name in (self.fixed or {}):
                 raise ValueError(f"{name!r} is in both fixed and priors. Keep one.")
+
+    @property
+    def stated_periods(self) -> list[float] | None:
+        """None if they are to be found."""
+        return sorted(set(self.period)) if isinstance(self.period, list) else None if self.period == "auto" else []
 
     @property
     def implied_state_dim(self) -> int | Literal["auto"]:

@@ -37,6 +37,9 @@ def _contradicted(settings: Settings, named: Collection[str], model: GPSSM) -> l
         "kernel": settings.kernel is None or _alike(transition.gp.covar_module, settings.kernel),
         "mean": settings.mean is None or _alike(transition.gp.mean_module, settings.mean),
         "variance": settings.variance == transition.variance,
+        "transform": not model.record
+        or settings.transform == "auto"
+        or set(model.transform) == set(settings.transform if isinstance(settings.transform, list) else [1.0]),
     }
     return [name for name, agreed in agrees.items() if name in named and not agreed]
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from gpssm_torch.data.batch import Batch, Scaler
 from gpssm_torch.data.series import Series
+from gpssm_torch.data.warp import Warp
 from gpssm_torch.gp.doubt import Doubt
 from gpssm_torch.gp.posterior import Posterior
 from gpssm_torch.gp.sparse import DoubleModule, SparseGP
@@ -46,6 +47,24 @@ class Likelihood(DoubleModule, ABC):
         self.input_dim = require_count("input_dim", input_dim, 0)
         self.scaler, self.gp = Scaler(output_dim), None
         self.doubt: Doubt | None = None
+        self.warp: Warp | None = None  # comes before `scaler`
+
+    def standardise(self, y: Tensor) -> Tensor:
+        """Outputs (..., E) in the units in which the model computes."""
+        return self.scaler.standardise(self.warp.apply(y) if self.warp else y)
+
+    def restore(self, standard: Tensor) -> Tensor:
+        """The inverse of `standardise`."""
+        values = self.scaler.restore(standard)
+        return self.warp.undo(values) if self.warp else values
+
+    def restored_mean(self, mean: Tensor) -> Tensor:
+        """The expected observation (..., E) in the user's units, where `mean` is that in standard ones."""
+        if self.warp is None:
+            return self.restore(mean)
+        deviation, (nodes, weights) = (self.log_noises()[0] / 2).exp(), np.polynomial.hermite_e.hermegauss(7)
+        terms = [weight * self.restore(mean + node * deviation) for node, weight in zip(nodes, weights, strict=True)]
+        return torch.stack(terms).sum(0) / weights.sum()
 
     @property
     def is_population(self) -> bool:

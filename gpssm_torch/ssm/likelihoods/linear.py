@@ -200,7 +200,7 @@ class LinearLikelihood(Likelihood):
         return family.constant_log_density(y, mean)
 
     def adapt(self, series: Series) -> None:
-        moments = column_moments(series.outputs)
+        moments = column_moments(series.outputs, self.warp and self.warp.apply)
         if self.counts:
             self.ceiling.copy_(torch.from_numpy(moments.largest.clip(min=1)))
         else:
@@ -245,7 +245,8 @@ class LinearLikelihood(Likelihood):
     @torch.no_grad()
     def bind(self, batch: Batch, dtype: torch.dtype, *, predictive: bool) -> Emission:
         family, observed, values = self.family(), ~batch.outputs.isnan(), batch.outputs.nan_to_num(0.0)
-        constants = (observed * (family.log_constant(values) - self.scaler.scale.log())).sum(-1)
+        jacobian = (self.warp.log_slope(self.restore(values)) if self.warp else 0.0) - self.scaler.scale.log()
+        constants = (observed * (family.log_constant(values) + jacobian)).sum(-1)
         offsets, values, observed, constants = (
             part.to(dtype) for part in (self.offsets(batch), values, observed, constants)
         )

@@ -24,7 +24,9 @@ from gpssm_torch.storage.payload import CHECKPOINT_KEY, damage_reported, pack, p
 from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
 from gpssm_torch.training.prepare import prepare
 from gpssm_torch.training.second_order.convert import obstacle_to
+from gpssm_torch.training.second_order.plants import PlantStage
 from gpssm_torch.training.second_order.stage import Stage, is_plant
+from gpssm_torch.training.series.stage import SeriesStage, obstacle_to_series
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.search import own_smoother, predictive_smoother
 from gpssm_torch.training.svi import segments
@@ -108,7 +110,7 @@ class GPSSMModule(pl.LightningModule):
         self.model.record |= self._data.facts
         rejoin = self._data.refit and bool(self._data.split.held)
         self.schedule = Schedule(self._segments is not None, self.settings.max_steps, rejoin)
-        if self._refines and not obstacle_to(self.model):
+        if self._refines and not obstacle_to(self.model) and (series.input_dim or self.model.transition.state_dim > 1):
             self.schedule.tolerance = HANDOVER
         self.learner, self._ess = Learner(self.model, smoother, self.settings), []
 
@@ -162,14 +164,18 @@ class GPSSMModule(pl.LightningModule):
 
     @property
     def _refines(self) -> bool:
-        return self.settings.refine and is_plant(self.model)
+        if self.model.transition.input_dim:
+            return self.settings.refine and is_plant(self.model)
+        return not obstacle_to_series(self.model, self._data.training_series, self.settings, self._given[0] is not None)
 
     def _new_stage(self, series: Series) -> Stage | None:
         if not self._refines or obstacle_to(self.model):
             return None
         model = copy.deepcopy(self.model).cpu().double()
         model.zero_grad()
-        return Stage(model, series, self.settings, self._given[0] is not None)
+        if series.input_dim:
+            return PlantStage(model, series, self.settings, self._given[0] is not None)
+        return SeriesStage(model, series, self.settings)
 
     @torch.no_grad()
     def _refined(self, series: Series) -> GPSSM:

@@ -9,10 +9,12 @@ import numpy as np
 
 from gpssm_torch.data.lags import Trials
 from gpssm_torch.runtime.threads import parallel_map
+from gpssm_torch.training.second_order.blocked import Blocked
 from gpssm_torch.training.second_order.descent import Descent
 from gpssm_torch.training.second_order.estimate import Estimate, Rows
 from gpssm_torch.training.second_order.maps import Map
 from gpssm_torch.training.second_order.noises import Known, Noises, fit_noises
+from gpssm_torch.training.second_order.rolling import Rolling
 from gpssm_torch.training.second_order.rows import after_warm_up
 from gpssm_torch.training.second_order.seeds import (
     from_states,
@@ -21,12 +23,25 @@ from gpssm_torch.training.second_order.seeds import (
     with_kalman_gain,
     with_transition_gp,
 )
-from gpssm_torch.training.second_order.validation import Verdict, between, folds, judge, log_error, validate
+from gpssm_torch.training.second_order.validation import Scheme, Verdict, between, folds, log_error, validate
 from gpssm_torch.training.starts.real import LONG_HORIZON, real_starts
 
 STEPS, FOLD_STEPS, FEWEST_STEPS = 30, 4, 8
 WORK = 1.2e11  # multiplications that one fit may take: a few seconds
 LINEAR_SHARE = 4  # linear candidates are few, and are all that a very large model has
+
+
+def scheme_for(rows: Rows) -> Scheme:
+    return Blocked(rows) if rows.inputs.size else Rolling(rows)
+
+
+class Component(NamedTuple):
+    """As `record.Found`."""
+
+    channel: int
+    period: float
+    start: int
+    stop: int
 
 
 class Candidate(NamedTuple):
@@ -36,11 +51,17 @@ class Candidate(NamedTuple):
     verdict: Verdict
     seed: Estimate  # what its line of descent began with
     delay: tuple[int, ...] = ()  # of its inputs, beyond the model's own
+    components: tuple[Component, ...] = ()  # its trends and seasons, whose states come first
 
     @property
     def line(self) -> tuple[str, int, tuple[int, ...]]:
         """Equal for candidates of one seed."""
         return self.name.rpartition(", ")[0], self.estimate.size, self.delay
+
+    @property
+    def free_size(self) -> int:
+        """How many states it has beside those of trends and seasons."""
+        return self.estimate.size - max((part.stop for part in self.components), default=0)
 
     @property
     def error(self) -> float:
@@ -61,6 +82,10 @@ class Workshop:
     work: float = WORK
     delay: tuple[int, ...] = ()
 
+    @property
+    def scheme(self) -> Scheme:
+        return scheme_for(self.rows)
+
     def delayed(self, delay: Sequence[int]) -> "Workshop":
         return replace(self, rows=self.rows.shifted(delay), delay=tuple(delay)) if any(delay) else self
 
@@ -78,7 +103,9 @@ class Workshop:
             if not np.isfinite(estimate.run(self.rows).loss):
                 return []
             noises = fit_noises(estimate, self.rows, self.known)
-            verdict = validate(estimate, noises, self.rows, self.descent, min(FOLD_STEPS, self.steps, 1 + steps // 10))
+            verdict = validate(
+                estimate, noises, self.scheme, self.descent, min(FOLD_STEPS, self.steps, 1 + steps // 10)
+            )
         except np.linalg.LinAlgError:
             return []
         name = f"{name}, {'one step' if estimate.feedback else 'free run'}"
@@ -87,17 +114,19 @@ class Workshop:
     def both(self, name: str, estimate: Estimate) -> list[Candidate]:
         """A fit to one-step errors, which has few local optima, and from there a fit to the free run."""
         first = self.fit(name, estimate)
+        if not self.rows.inputs.size:  # nothing would drive a free run
+            return first
         second = self.fit(name, (first[0].estimate if first else estimate).running_free())
         return first + [candidate._replace(seed=estimate) for candidate in second]
 
     def rechecked(self, line: list[Candidate]) -> list[Candidate]:
         """Candidates of one seed, after their whole descent has been repeated without each block."""
         own, fits = self.delayed(line[0].delay), defaultdict(list)
-        for estimate, rest in folds(line[0].seed, own.rows):
+        for estimate, rest in folds(line[0].seed, own.scheme):
             for feedback in (True, False)[not estimate.feedback :]:
                 estimate = self.descent.fit(estimate if feedback else estimate.running_free(), rest, self.steps)
                 fits[feedback].append((estimate, fit_noises(estimate, rest, self.known)))
-        return [c._replace(verdict=between(c.verdict, judge(fits[c.estimate.feedback], own.rows))) for c in line]
+        return [c._replace(verdict=between(c.verdict, own.scheme.judge(fits[c.estimate.feedback]))) for c in line]
 
     def starts(self, size: int, kind: str = "linear") -> dict[str, Callable[[], Trials]]:
         kind = "identity" if kind == "linear" and self._is_identity(size) else kind

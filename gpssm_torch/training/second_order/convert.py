@@ -121,7 +121,7 @@ def with_idle_gp(estimate: Estimate, noises: Noises, z: np.ndarray, like: Map, s
     if len(estimate.transition.points):
         return estimate
     own, amplitude = estimate.transition, np.sqrt(0.5 * NEGLIGIBLE * noises.process)
-    if estimate.free_units or like.linear.shape != own.linear.shape:
+    if estimate.free_units or like.linear.shape != own.linear.shape or not own.free.any():
         own = replace(with_transition_gp(estimate, z, size).transition, amplitude=amplitude.clip(1e-12))
     else:
         amplitude = amplitude.clip(1e-12) * (like.amplitude > 0) if like.learns_amplitude else like.amplitude
@@ -142,6 +142,7 @@ def _write_gp(gp: SparseGP, part: Map, z: np.ndarray, noise: np.ndarray) -> None
         slice(-gp.output_dim, None),
     )
     strategy.resize(torch.from_numpy(part.points[:, :width].copy()))
+    part = replace(part, amplitude=part.amplitude.clip(1e-12))
     if part.learns_rates:
         gp.covar_module.base_kernel.raw_lengthscale.copy_(
             torch.from_numpy(part.unit_rate / part.rates[:width].clip(1e-10)).log()
@@ -163,14 +164,14 @@ def _shell(model: GPSSM, estimate: Estimate) -> GPSSM:
     likelihood = (
         GPLikelihood(*sizes) if bent else LinearLikelihood(*sizes, family="student_t" if estimate.dof else "gaussian")
     )
-    likelihood.scaler = copy.deepcopy(model.likelihood.scaler)
+    likelihood.scaler, likelihood.warp = copy.deepcopy(model.likelihood.scaler), model.likelihood.warp
     for ours, theirs in zip(likelihood.log_noises(), model.likelihood.log_noises(), strict=True):
         ours.copy_(theirs).requires_grad_(theirs.requires_grad)
     transition = copy.deepcopy(old)
     if estimate.size != old.state_dim:
         transition = Transition(estimate.size, old.input_dim, variance=old.variance)
         transition.input_scaler = copy.deepcopy(old.input_scaler)
-        if not estimate.free_units:  # its states are the channels
+        if not estimate.free_units and estimate.size == likelihood.output_dim:  # its states are the channels
             transition.state_scaler = copy.deepcopy(likelihood.scaler)
     shell = GPSSM(transition, likelihood)
     shell.output_names, shell.input_names = model.output_names, model.input_names

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,7 @@ class Pass(NamedTuple):
     states: np.ndarray  # (T, D)
     gram: np.ndarray  # (N, N): JᵀJ for the whitened errors, if it was asked for
     pull: np.ndarray  # (N,): Jᵀe
+    beliefs: list[tuple[np.ndarray, np.ndarray]]  # means (D,) and covariances (D, D), where they were asked for
 
 
 @dataclass(frozen=True)
@@ -208,8 +209,13 @@ class Estimate:
 
         return replace(moved, transition=carried(moved.transition), emission=carried(moved.emission))
 
-    def run(self, rows: Rows, *, derive: bool = False, process: np.ndarray | None = None) -> Pass:
-        """Predict the rows in turn, with `process` (D,) as the variances of any noise on the states."""
+    def run(
+        self, rows: Rows, *, derive: bool = False, process: np.ndarray | None = None, before: Sequence[int] = ()
+    ) -> Pass:
+        """Predict the rows in turn, with `process` (D,) as the variances of any noise on the states.
+
+        The predicted state is noted just `before` some rows, none of which may start a trial.
+        """
         (length, channels), size, edges = rows.outputs.shape, self.size, self.edges.tolist()
         columns = padded(edges[-1] + 1) if derive else 0
         maps = [
@@ -231,12 +237,19 @@ class Estimate:
             np.zeros((columns, columns)),
             0.0,
         )
-        for start in range(0, length, block):
+        # Where most parameters are held, as in a chain of lags, their columns would take most of the time.
+        free: Any = np.r_[np.flatnonzero(self.mask), columns - 1] if derive and self.mask.mean() < 0.5 else slice(None)
+        cells = free if isinstance(free, slice) else np.ix_(free, free)
+        beliefs, noted = [], set(before)
+        for start, stop in pairwise(sorted({*range(0, length, block), *noted, length})):
+            if start in noted:
+                beliefs.append((state.z[:size].copy(), state.covariance.copy()))
             if stop_flag()[0]:
                 raise InterruptedError
-            span = [part[start : start + block] for part in (*rows[:2], first, *results)]
+            span = [part[start:stop] for part in (*rows[:2], first, *results)]
             used = jacobian[: len(span[0]) * channels]
             loss += run_predictor(*maps, noise, state, *span, used)
-            gram += used.T @ used
+            if derive:
+                gram[cells] += (picked := used[:, free]).T @ picked
         kept = slice(edges[-1])
-        return Pass(loss if np.isfinite(loss) else np.inf, *results, gram[kept, kept], gram[kept, -1:].ravel())
+        return Pass(loss if np.isfinite(loss) else np.inf, *results, gram[kept, kept], gram[kept, -1:].ravel(), beliefs)

@@ -69,7 +69,8 @@ class Map:
         return self._kernel(z, self.points) @ self.whiten.T
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        return z @ self.linear[:, :-1].T + self.linear[:, -1] + self.features(z) @ self.weights.T
+        values = z @ self.linear[:, :-1].T + self.linear[:, -1]
+        return values + self._kernel(z, self.points) @ (self.weights @ self.whiten).T if len(self.points) else values
 
     def join(self, linear: np.ndarray | float, weights: np.ndarray | float, rates: np.ndarray | float) -> np.ndarray:
         """Values for each parameter, in the kernel's order."""

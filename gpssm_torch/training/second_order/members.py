@@ -7,9 +7,9 @@ import numpy as np
 
 from gpssm_torch.data.series import column_moments
 from gpssm_torch.ssm.record import Validation
-from gpssm_torch.training.second_order.candidates import Candidate
+from gpssm_torch.training.second_order.candidates import Candidate, scheme_for
 from gpssm_torch.training.second_order.estimate import Rows
-from gpssm_torch.training.second_order.validation import FOLDS, judge, log_error, weights
+from gpssm_torch.training.second_order.validation import FOLDS, Scheme, log_error
 
 LEAST_WEIGHT = 0.02
 LINEAR_MARGIN = 0.97
@@ -17,14 +17,19 @@ OVERFITTED = 3.0
 USELESS = 0.9  # of the outputs' spread
 
 
-def choose_members(leader: Candidate, candidates: Sequence[Candidate], most: int) -> tuple[list[Candidate], np.ndarray]:
+def _shares(errors: np.ndarray, scheme: Scheme) -> np.ndarray:
+    return np.stack([scheme.weights(*pair) for pair in zip(errors.T, scheme.horizons, strict=True)], 1)
+
+
+def choose_members(
+    leader: Candidate, candidates: Sequence[Candidate], most: int, scheme: Scheme
+) -> tuple[list[Candidate], np.ndarray]:
     """At most `most` members, the leader first, and their weights (K, 2) in short and in long forecasts."""
     pool = [leader, *(candidate for candidate in candidates if candidate is not leader)]
     errors = np.array([[log_error(errors.values) for errors in candidate.verdict[:2]] for candidate in pool])
-    shares = np.stack([weights(column) for column in errors.T], 1)
-    worth = shares @ [0.25, 0.75]  # candidates differ most in the long run
-    chosen = [0, *(k for k in 1 + np.argsort(-worth[1:], kind="stable") if worth[k] > LEAST_WEIGHT)][:most]
-    return [pool[k] for k in chosen], np.stack([weights(column) for column in errors[chosen].T], 1)
+    worth = _shares(errors, scheme) @ [0.25, 0.75]  # candidates differ most in the long run
+    chosen = [0, *(k for k in 1 + np.lexsort((errors[1:, 1], -worth[1:])) if worth[k] > LEAST_WEIGHT)][:most]
+    return [pool[k] for k in chosen], _shares(errors[chosen], scheme)
 
 
 def summarise(
@@ -32,7 +37,7 @@ def summarise(
 ) -> Validation:
     def in_sample(member: Candidate) -> np.ndarray:
         own = rows.shifted(member.delay) if member.delay else rows
-        return judge([(member.estimate, member.noises)] * FOLDS, own).long.values
+        return scheme_for(own).judge([(member.estimate, member.noises)] * FOLDS).long.values
 
     def mixed(errors: Iterable[np.ndarray]) -> float:
         return math.exp(log_error(np.tensordot(shares[:, 1], np.array(list(errors)), 1)))
@@ -55,15 +60,15 @@ def summarise(
     }
 
 
-def doubts(validation: Validation, glitches: int) -> list[str]:
-    """Reasons not to trust the model."""
+def doubts(validation: Validation, glitches: int, driven: bool) -> list[str]:
+    """Reasons not to trust the model. Only one that is `driven` by inputs should forecast far, or need its GP."""
     error, notes = validation["error"], []
-    if error > USELESS * validation["constant_error"]:
+    if driven and error > USELESS * validation["constant_error"]:
         notes.append(
             "From its inputs alone, the model forecasts rows that it has not seen little better than their mean does. "
             "Look for a missing input, or a delay that it did not find."
         )
-    elif error > LINEAR_MARGIN * validation["linear_error"]:
+    elif driven and error > LINEAR_MARGIN * validation["linear_error"]:
         notes.append(
             "On rows that it has not seen, the model is no better than a linear one, which may be all you need."
         )

@@ -1,6 +1,6 @@
 """The process and observation noises under which an estimate's Kalman filter best explains the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,10 +21,10 @@ class Noises(NamedTuple):
     process: np.ndarray
     observation: np.ndarray
 
-    def filter(self, estimate: Estimate, rows: Rows) -> Pass:
+    def filter(self, estimate: Estimate, rows: Rows, before: Sequence[int] = ()) -> Pass:
         """The extended Kalman filter of the state-space model that the estimate and these noises make."""
         plain = replace(estimate.running_free(), firsts=estimate.firsts[:0], noise=self.observation)
-        return plain.run(rows, process=self.process)
+        return plain.run(rows, process=self.process, before=before)
 
 
 class Known(NamedTuple):
@@ -35,7 +35,7 @@ class Known(NamedTuple):
 
 
 def fit_noises(estimate: Estimate, rows: Rows, known: Known | None = None) -> Noises:
-    """Fisher scoring in the logarithms, on the first few thousand observed values."""
+    """By likelihood, on the first few thousand observed values."""
     rows = rows.between(0, int((~np.isnan(rows.outputs)).sum(1).cumsum().searchsorted(MOST_VALUES)) + 1)
     seen, run = ~np.isnan(rows.outputs), estimate.run(rows)
     jumps = np.diff(np.where(seen, run.errors, np.nan), axis=0)
@@ -54,33 +54,43 @@ def fit_noises(estimate: Estimate, rows: Rows, known: Known | None = None) -> No
         given[free] = np.exp(values)
         return Noises(*np.split(given.copy(), [estimate.size]))
 
-    def attempt(values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        result = noises(values).filter(estimate, rows)
-        penalty = 0.02 * ((values - origin) ** 2).sum() + (known.penalty(noises(values)) if known else 0.0)
-        return result.loss + penalty, result.errors[seen], result.variances[seen]
+    def penalty(values: np.ndarray) -> float:
+        return 0.02 * ((values - origin) ** 2).sum() + (known.penalty(noises(values)) if known else 0.0)
 
-    values, (loss, errors, variances) = origin, attempt(origin)
-    for _ in range(SCORING_STEPS * bool(free.any())):
-        nudged = [attempt(values + NUDGE * unit) for unit in np.eye(len(values))]
+    return noises(most_likely(lambda values: noises(values).filter(estimate, rows), penalty, origin, seen))
+
+
+def most_likely(
+    run: Callable[[np.ndarray], Pass],
+    penalty: Callable[[np.ndarray], float],
+    values: np.ndarray,
+    seen: np.ndarray,
+    settled: float = 2.0,
+) -> np.ndarray:
+    """Fisher scoring of a filter's few parameters (K,), until a step gains under `settled` nats."""
+
+    def attempt(values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        result = run(values)
+        return result.loss + penalty(values), result.errors[seen], result.variances[seen]
+
+    (loss, errors, variances), nudges = attempt(values), NUDGE * np.eye(len(values))
+    for _ in range(SCORING_STEPS * bool(len(values))):
+        nudged = [attempt(values + nudge) for nudge in nudges]
         gradient = np.array([part[0] - loss for part in nudged]) / NUDGE
         slopes = np.array(
             [np.r_[(e - errors) / np.sqrt(variances), np.log(v / variances) / 2**0.5] for _, e, v in nudged]
         )
-        information = slopes @ slopes.T / NUDGE**2
-        if known:  # a tight prior bends the objective far more than the data do
-            around = [
-                sum(known.penalty(noises(values + s * unit)) for s in (-NUDGE, NUDGE)) for unit in np.eye(len(values))
-            ]
-            information += np.diag(np.abs(np.array(around) - 2 * known.penalty(noises(values))) / NUDGE**2)
+        around = np.array([penalty(values + nudge) + penalty(values - nudge) for nudge in nudges])
+        information = (slopes @ slopes.T + np.diag(np.abs(around - 2 * penalty(values)))) / NUDGE**2
         if not np.isfinite(information.sum() + gradient.sum()):
             break
-        for damping in np.abs(gradient).max() * np.array([0.03, 0.3, 3, 30]) + 0.04:
+        for damping in np.abs(gradient).max() * np.array([0.03, 0.3, 3, 30]) + 1e-6:
             step = -np.linalg.solve(information + damping * np.eye(len(values)), gradient).clip(-3, 3)
             if (trial := attempt(values + step))[0] < loss:
                 break
         else:
             break
         gain, values, (loss, errors, variances) = loss - trial[0], values + step, trial
-        if gain < 2:
+        if gain < settled:
             break
-    return noises(values)
+    return values

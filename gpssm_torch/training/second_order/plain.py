@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpssm_torch.training.second_order.candidates import Candidate
+from gpssm_torch.training.second_order.candidates import Candidate, Component
 from gpssm_torch.training.second_order.estimate import Estimate
 from gpssm_torch.training.second_order.maps import Map
 from gpssm_torch.training.second_order.noises import Noises
 from gpssm_torch.training.second_order.validation import Errors, Verdict
 
-KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Candidate, Errors, Estimate, Map, Noises, Verdict)}
+KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Candidate, Component, Errors, Estimate, Map, Noises, Verdict)}
 
 
 def to_plain(value: Any) -> Any:

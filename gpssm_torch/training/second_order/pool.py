@@ -10,7 +10,7 @@ from gpssm_torch.training.second_order.maps import Map
 from gpssm_torch.training.second_order.noises import Noises
 from gpssm_torch.training.second_order.seeds import regressed
 from gpssm_torch.training.second_order.survey import likely_delays
-from gpssm_torch.training.second_order.validation import FOLDS, inflated, judge
+from gpssm_torch.training.second_order.validation import FOLDS, inflated
 
 LOOP = "the loop"
 
@@ -22,9 +22,9 @@ def from_loop(shop: Workshop, loop: Estimate, noises: Noises) -> list[Candidate]
 
     The loop is too slow to repeat for each block. Its errors grow as validation makes its refinement's grow.
     """
-    found, own = shop.both(f"GP, from {LOOP}", loop), judge([(loop, noises)] * FOLDS, shop.rows)
+    found, own = shop.both(f"GP, from {LOOP}", loop), shop.scheme.judge([(loop, noises)] * FOLDS)
     if found:
-        own = inflated(own, judge([(found[0].estimate, found[0].noises)] * FOLDS, shop.rows), found[0].verdict)
+        own = inflated(own, shop.scheme.judge([(found[0].estimate, found[0].noises)] * FOLDS), found[0].verdict)
     return [Candidate(LOOP, loop, noises, own, loop), *found]
 
 

@@ -10,7 +10,7 @@ from gpssm_torch.ssm.parts import Band
 from gpssm_torch.training.second_order.candidates import Candidate
 from gpssm_torch.training.second_order.descent import Descent, memory_of
 from gpssm_torch.training.second_order.estimate import Estimate, Rows
-from gpssm_torch.training.second_order.validation import Errors, blocks, forecasts, mean_square, origins
+from gpssm_torch.training.second_order.validation import Errors, Scheme, mean_square
 
 PROBES = 6
 FAIR = 2.0  # draws may fit the data this many times worse than the quadratic says
@@ -41,16 +41,20 @@ def posterior_root(estimate: Estimate, rows: Rows, descent: Descent) -> np.ndarr
     return np.pad(scipy.linalg.qr(kept.T, mode="r")[0][: len(kept)].T, ((estimate.edges[0], estimate.size**2), (0, 0)))
 
 
-def calibrate(candidate: Candidate, rows: Rows, root: np.ndarray, errors: Errors, horizon: int) -> Band:
+def calibrate(candidate: Candidate, scheme: Scheme, root: np.ndarray, errors: Errors, horizon: int) -> Band:
     """Compare the validation's `errors` with the spread that the noises and the posterior give at this horizon."""
     estimate, noises = candidate.estimate, candidate.noises
-    runs = [run for start, stop in blocks(rows.outputs) for run in origins(rows, start, stop, horizon)]
+    runs = [run for span in scheme.spans() for run in scheme.runs(*span, horizon)]
     if not runs:
         return Band(horizon, 1.0, 1.0, torch.zeros(len(noises.observation), dtype=torch.float64), 0.0, 0.0)
-    states, rng = noises.filter(estimate, rows).states[[run[0] for run in runs]], np.random.default_rng(1)
+    forecast, rng = scheme.forecaster((estimate, noises), runs), np.random.default_rng(1)
     centre, *draws = (
-        forecasts(estimate.moved(step), noises, rows, runs, states).values
-        for step in np.r_[np.zeros((1, len(root))), rng.standard_normal((2 * PROBES, root.shape[1])) @ root.T]
+        (
+            forecast(estimate.moved(step)).values
+            for step in [0.0 * root[:, 0], *rng.standard_normal((2 * PROBES, root.shape[1])) @ root.T]
+        )
+        if root.any()
+        else (0.0 * errors.values,) * 2
     )
     doubt = np.nan_to_num(np.median([mean_square(draw - centre) for draw in draws], 0))
     noise = np.nan_to_num(mean_square(np.sqrt((errors.variances - noises.observation).clip(0))))
@@ -62,6 +66,5 @@ def calibrate(candidate: Candidate, rows: Rows, root: np.ndarray, errors: Errors
     decay, lengths = (memory - 1) / (memory + 1), np.array([len(run) - 1 for run in runs])
     reached = 1 - (decay**2 * (1 - decay ** (2 * lengths)) / (1 - decay**2)).sum() / lengths.sum()
     variance = (needed - gain**2 * spread).clip(0) / reached
-    return Band(
-        int(lengths.max()), 1.0, gain, torch.from_numpy(variance), decay, max(4.0, float(lengths.sum()) / memory)
-    )
+    independent = len(np.unique(np.concatenate([run[1:] for run in runs]))) / memory
+    return Band(int(lengths.max()), 1.0, gain, torch.from_numpy(variance), decay, max(4.0, independent))

@@ -1,21 +1,16 @@
-"""Judging an estimate by its forecasts of blocks of the training rows that it was refitted without."""
+"""Forecast errors on training rows that an estimate was refitted without, and the scores that they give."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from gpssm_torch.training.second_order.descent import Descent
-from gpssm_torch.training.second_order.estimate import Estimate, Rows
+from gpssm_torch.training.second_order.estimate import Estimate, Pass, Rows
 from gpssm_torch.training.second_order.noises import Noises
-from gpssm_torch.training.second_order.rows import warm_up
 
 FOLDS = 4
-CONTEXT = 500  # rows before a block that find its state
-SHORT = 10  # rows in a short forecast. A long one spans its block
-EVIDENCE = 1.5  # independent errors that a block is worth: one forecast's level, and a little for its shape
 LARGEST_ERROR = 1e3
 
 
@@ -34,6 +29,43 @@ class Verdict(NamedTuple):
     loss: float
 
 
+class Scheme(Protocol):
+    """How `rows` are divided into what a fit sees and what it forecasts."""
+
+    rows: Rows
+
+    @property
+    def horizons(self) -> tuple[int, int]:
+        """Of short and of long forecasts, in rows."""
+
+    def weights(self, log_errors: np.ndarray, horizon: int) -> np.ndarray:
+        """Each candidate's share of the forecasts at one of the `horizons`."""
+
+    def spans(self) -> list[tuple[int, int]]:
+        """The FOLDS blocks that are forecast."""
+
+    def kept(self, start: int, stop: int) -> np.ndarray:
+        """The index of the rows that the fit for this block may see."""
+
+    def runs(self, start: int, stop: int, horizon: int) -> list[np.ndarray]:
+        """A block's forecasts, each as the index of its origin and then of its rows."""
+
+    def forecaster(self, fit: "Fit", runs: list[np.ndarray]) -> Callable[[Estimate], Errors]:
+        """The errors on `runs` but their origins, end to end, of estimates near the fit's, from its filter."""
+
+    def judge(self, fits: Sequence["Fit"]) -> Verdict:
+        """Each block by its own fit."""
+
+
+Fit = tuple[Estimate, Noises]
+
+
+def one_step_loss(filtered: Pass, rows: Rows, span: slice) -> float:
+    """The negative log density of these rows, less its constant, with a cap on each value's."""
+    terms = (filtered.errors[span] ** 2 / filtered.variances[span]).clip(max=50) + np.log(filtered.variances[span])
+    return 0.5 * float(np.nan_to_num(terms, nan=50)[~np.isnan(rows.outputs[span])].sum())
+
+
 def blocks(values: np.ndarray) -> list[tuple[int, int]]:
     """Spans of `values` (T, E) with equally many rows that are not all NaN."""
     counts = (~np.isnan(values)).any(1).cumsum()
@@ -42,57 +74,17 @@ def blocks(values: np.ndarray) -> list[tuple[int, int]]:
     )
 
 
-def origins(rows: Rows, start: int, stop: int, horizon: int) -> list[np.ndarray]:
-    """Forecasts that tile rows `start:stop`, each as the index of its origin and then of its rows."""
-    runs = []
-    for first, last in rows.spans():
-        begin, end = max(start, first + 1 + warm_up(last - first)), min(stop, last)
-        runs += [np.arange(row - 1, min(row + horizon, end)) for row in range(begin, end, horizon)]
-    return runs
-
-
-def forecasts(estimate: Estimate, noises: Noises, rows: Rows, runs: list[np.ndarray], states: np.ndarray) -> Errors:
-    """The errors on each of `runs` but its origin, end to end, from the filtered `states` (K, D) at the origins."""
-    index, first = np.concatenate(runs), np.concatenate([np.arange(len(run)) == 0 for run in runs])
-    blind = Rows(np.full((len(index), rows.outputs.shape[1]), np.nan), rows.inputs[index], first)
-    result = replace(estimate.running_free(), firsts=states, noise=noises.observation).run(
-        blind, process=noises.process
-    )
-    predictions = np.nan_to_num(-result.errors, nan=LARGEST_ERROR).clip(-LARGEST_ERROR, LARGEST_ERROR)
-    return Errors((rows.outputs[index] - predictions)[~first], np.nan_to_num(result.variances, nan=np.inf)[~first])
-
-
-def judge(fits: Sequence[tuple[Estimate, Noises]], rows: Rows) -> Verdict:
-    """Each block by its own fit."""
-    length, loss = len(rows.first), 0.0
-    results = [Errors(*np.full((2, *rows.outputs.shape), np.nan)) for _ in range(2)]
-    for (estimate, noises), (start, stop) in zip(fits, blocks(rows.outputs), strict=True):
-        low = max(0, start - CONTEXT)
-        if stop == start:
-            continue
-        filtered = noises.filter(estimate, rows.between(low, stop))
-        terms = (filtered.errors**2 / filtered.variances).clip(max=50) + np.log(filtered.variances)
-        loss += 0.5 * np.nan_to_num(terms, nan=50)[start - low :][~np.isnan(rows.outputs[start:stop])].sum()
-        for result, horizon in zip(results, (SHORT, length), strict=True):
-            if runs := origins(rows, start, stop, horizon):
-                found = forecasts(estimate, noises, rows, runs, filtered.states[[run[0] - low for run in runs]])
-                index = np.concatenate([run[1:] for run in runs])
-                result.values[index], result.variances[index] = found
-    return Verdict(results[0], results[1], loss / length)
-
-
-def folds(estimate: Estimate, rows: Rows) -> Iterator[tuple[Estimate, Rows]]:
-    """For each block, the other rows, and the estimate with their first states."""
-    states = estimate.run(rows).states
-    for start, stop in blocks(rows.outputs):
-        index = np.r_[:start, stop : len(states)]
-        rest = rows.take(index)
+def folds(estimate: Estimate, scheme: Scheme) -> Iterator[tuple[Estimate, Rows]]:
+    """For each block, the rows that its fit may see, and the estimate with their first states."""
+    states = estimate.run(scheme.rows).states
+    for span in scheme.spans():
+        rest = scheme.rows.take(index := scheme.kept(*span))
         yield estimate.starting_at(states[index][rest.first]), rest
 
 
-def validate(estimate: Estimate, noises: Noises, rows: Rows, descent: Descent, steps: int) -> Verdict:
-    """`judge`, after up to `steps` steps on the rows outside each block."""
-    return judge([(descent.fit(*fold, steps, priors=False), noises) for fold in folds(estimate, rows)], rows)
+def validate(estimate: Estimate, noises: Noises, scheme: Scheme, descent: Descent, steps: int) -> Verdict:
+    """The verdict after up to `steps` steps on the rows that each block's fit may see."""
+    return scheme.judge([(descent.fit(*fold, steps, priors=False), noises) for fold in folds(estimate, scheme)])
 
 
 def inflated(verdict: Verdict, before: Verdict, after: Verdict) -> Verdict:
@@ -136,7 +128,10 @@ def log_error(errors: np.ndarray) -> float:
     return 0.5 * float(np.log(squares + 1e-14).mean()) if len(squares) else 0.0
 
 
-def weights(log_errors: np.ndarray) -> np.ndarray:
-    """The predictive likelihood of each candidate, normalised. Errors along one forecast mostly repeat each other."""
-    likelihoods = np.exp(-EVIDENCE * FOLDS * (log_errors - log_errors.min()))
+def tempered(log_errors: np.ndarray, evidence: float, slack: float = 0.0) -> np.ndarray:
+    """The predictive likelihood of each candidate, normalised, if its errors are worth so many independent ones.
+
+    All that are within `slack` of the best count as equal.
+    """
+    likelihoods = np.exp(-evidence * (log_errors - log_errors.min() - slack).clip(0))
     return likelihoods / likelihoods.sum()

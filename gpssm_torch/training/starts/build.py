@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from gpssm_torch.data.series import Series, column_moments
+from gpssm_torch.data.warp import Warp
 from gpssm_torch.model import GPSSM
 from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.likelihoods.base import Likelihood
@@ -81,10 +82,22 @@ def build(settings: Settings, series: Series, state_dim: int) -> GPSSM:
     return GPSSM(transition, likelihood)
 
 
+def _warp(series: Series, powers: np.ndarray) -> Warp | None:
+    if len(powers) not in (1, series.output_dim):
+        raise ValueError(f"transform has {len(powers)} values, and y has {series.output_dim} channel(s).")
+    powers, smallest = np.broadcast_to(powers, series.output_dim), column_moments(series.outputs).smallest
+    for e in np.flatnonzero((powers != 1) & (smallest < 0)):
+        name = repr(series.output_names[e]) if series.output_names else e
+        raise ValueError(f"transform needs values of 0 or more, and channel {name} goes down to {smallest[e]:g}.")
+    return Warp.of(series, powers) if (powers != 1).any() else None
+
+
 def adopt_units(model: GPSSM, series: Series, settings: Settings) -> None:
     """Check the data against the model, and take the data's names and scales."""
     model.checked(series, None)
     model.output_names, model.input_names = series.output_names, series.input_names
+    if isinstance(settings.transform, list) and model.likelihood.start in ("linear", "gp"):
+        model.likelihood.warp = _warp(series, np.array(settings.transform, float))
     model.likelihood.adapt(series)
     model.transition.input_scaler.set(*column_moments(series.inputs)[1:3])
     if {"state_offset", "emission_offset"} & set(settings.fixed or ()):

@@ -193,7 +193,9 @@ class _Search:
         settings, rows, channels = self.settings, sum(self.pilot.lengths), self.series.output_dim
         sizes = (2, 4, 6, 8, 12) if channels > 8 else (1, 2, 3, 4, 5, 6, 8)
         best, best_score, misses = None, -math.inf, 0
-        for size in (size for size in sizes if size > 1 or settings.structure == "full"):
+        # With as many states as channels, users count on the states being the channels.
+        taken = channels if isinstance(settings.transform, list) and set(settings.transform) != {1} else 0
+        for size in (size for size in sizes if size != taken and (size > 1 or settings.structure == "full")):
             trial = self.best_start(build(settings, self.series, size), compared=True)
             free = size * (2 * min(channels, size) + channels + self.series.input_dim + 2)
             score = trial.score - 0.5 * free * math.log(rows) / rows
