@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gpssm_torch.inference import mixture, online, ranges, simulation, sweeps
+from gpssm_torch.inference import mixture, ranges, simulation, sweeps
 from gpssm_torch.inference.results import Forecast, Simulation, StateEstimate, in_layout
+from gpssm_torch.inference.streams import online
 from gpssm_torch.runtime.checks import as_flag, given, require_count, warn_unused
 from gpssm_torch.runtime.seeds import derive_seed, resolve_seed, seeded
 from gpssm_torch.smoothers.particle import ParticleSmoother
@@ -167,13 +168,16 @@ class GPSSM(Parts):
         follow: bool = True,
         seed: int | None = 0,
     ) -> None:
-        """Learn q(u) from the next chunk of the stream, in place. If the chunk is refused, nothing changes.
+        """Learn from the next chunk of the stream, in place. If the chunk is refused, nothing changes.
+
+        q(u) learns from each row at once, and the noises and the linear part from every hundred. If the system has
+        changed, a warning gives the row, which `record["changes"]` keeps.
 
         Args:
             y: One or more rows, which continue the training data or the last chunk. Further trials start afresh.
             inputs: One row for each row of `y`.
             new_sequence: This chunk does not continue the last one.
-            forgetting: What is known about the function fades by this factor at every row.
+            forgetting: What is known fades by this factor at every row. Below 1, a change is also learned afresh.
             follow: Add or move inducing points where the state goes beyond those that there are.
             seed: Combined with the number of rows seen, so one seed serves a whole stream.
         """

@@ -6,7 +6,7 @@ from scipy import stats
 
 import gpssm_torch as gpssm
 from gpssm_torch.data.series import as_series
-from gpssm_torch.training.svi import gauge
+from gpssm_torch.svi import gauge
 
 
 def gain(model, counts):

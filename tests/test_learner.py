@@ -9,9 +9,9 @@ from gpssm_torch.data.series import as_series
 from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.ssm.likelihoods.families import FAMILIES
 from gpssm_torch.ssm.samples import Samples
-from gpssm_torch.training.svi import segments
-from gpssm_torch.training.svi.learner import Learner, TrainingError
-from gpssm_torch.training.svi.linear import LARGEST_RADIUS, stabilised
+from gpssm_torch.svi import segments
+from gpssm_torch.svi.learner import Learner, TrainingError
+from gpssm_torch.svi.linear import LARGEST_RADIUS, stabilised
 
 
 def samples_of(model, series, states, minibatch):

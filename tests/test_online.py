@@ -7,7 +7,7 @@ import torch
 from helpers import fit, kink_scores, rmse, same_state
 
 import gpssm_torch as gpssm
-from gpssm_torch.inference import absorb, online
+from gpssm_torch.inference.streams import absorb, online
 
 STREAM = gpssm.systems.kink(5000).outputs[500:]
 
@@ -82,6 +82,7 @@ def sine_model():
     return fit(driven(lambda x: np.sin(2 * x), u), u, state_dim=1)
 
 
+@pytest.mark.filterwarnings("ignore:The system seems")
 def test_forgetting_recovers_from_a_change(sine_model):
     u, grid, errors = np.random.default_rng(2).standard_normal(600), np.linspace(-1.5, 1.5, 30)[:, None], []
     for forgetting in (1.0, 0.99):
@@ -89,6 +90,72 @@ def test_forgetting_recovers_from_a_change(sine_model):
         model.update(driven(lambda x: 0.3 * np.sin(2 * x), u), u, forgetting=forgetting)
         errors.append(rmse(model.transition(grid, [0.0]).mean, 0.3 * np.sin(2 * grid)))
     assert errors[1] < 0.1 and errors[0] > 2 * errors[1]
+
+
+def sine(x):
+    return np.sin(2 * x)
+
+
+def test_the_noises_are_learned_from_the_stream(kink_model):
+    kink_model.transition.log_noise.data += 0.7
+    kink_model.likelihood.log_shape.data -= 0.7
+    kink_model.update(STREAM)
+    assert [kink_model.estimates()[f"{kind}_noise"].item() for kind in ("process", "observation")] == pytest.approx(
+        [1, 1], abs=0.2
+    )
+
+
+@pytest.mark.parametrize("size", [1, 37, 1000])
+def test_a_change_is_reported_at_its_row_and_learned(sine_model, size):
+    model, u = copy.deepcopy(sine_model), np.random.default_rng(2).standard_normal(1000)
+    y = driven(sine, u * np.where(np.arange(1000) < 430, 1, 2))
+    with pytest.warns(UserWarning, match="changed at row 4[123]") as caught:
+        for start in range(0, 1000, size):
+            model.update(y[start : start + size], u[start : start + size], forgetting=0.995, new_sequence=start == 0)
+    assert len(caught) == 1 and model.record["changes"] == [pytest.approx(430, abs=15)]
+    grid = np.linspace(-2, 2, 30)[:, None]
+    assert rmse(model.transition(grid, [1.0]).mean, sine(grid) + 2) < 0.08 and not model.others
+
+
+def test_a_small_change_of_gain_reaches_the_linear_part():
+    u = np.random.default_rng(1).standard_normal(1400)
+    model = fit(driven(lambda x: 0.7 * x, u[:300]), u[:300], state_dim=1)
+    model.update(driven(lambda x: 0.7 * x, 1.04 * u[300:], 1), u[300:], forgetting=0.995, new_sequence=True)
+    assert "changes" not in model.record
+    assert (model.transition([0.0], [9.0]).mean / 9).item() == pytest.approx(1.04, abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:The system seems")
+@pytest.mark.parametrize(
+    "fixed", [{"observation_noise": 0.01, "input_matrix": 1.0}, {"process_noise": 0.02, "state_matrix": 0.1}]
+)
+def test_what_is_fixed_stays_fixed_through_a_change(fixed, tmp_path):
+    u = np.random.default_rng(1).standard_normal(500)
+    fit(driven(sine, u[:200]), u[:200], state_dim=1, fixed=fixed, max_steps=20).save(tmp_path / "model.pt")
+    before, model = gpssm.load(tmp_path / "model.pt").estimates(), gpssm.load(tmp_path / "model.pt")
+    model.update(driven(lambda x: -0.5 * x, 2 * u[200:]), u[200:], forgetting=0.99, new_sequence=True)
+    names = ["observation_noise", "input_matrix", "process_noise", "state_matrix"]
+    assert model.record["changes"]
+    assert [torch.equal(before[name], model.estimates()[name]) for name in names] == [name in fixed for name in names]
+
+
+def test_a_glitch_or_a_gap_is_no_change(sine_model):
+    model, u = copy.deepcopy(sine_model), np.random.default_rng(2).standard_normal(900)
+    y = driven(sine, u)
+    y[200], y[400:650] = y[200] + 3, np.nan
+    model.update(y, u, forgetting=0.998, new_sequence=True)
+    assert "changes" not in model.record and model.estimates()["observation_noise"] < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:The system seems")
+def test_saving_in_the_midst_of_a_change_loses_nothing(sine_model, tmp_path):
+    model, u = copy.deepcopy(sine_model), np.random.default_rng(2).standard_normal(300)
+    y = driven(sine, 2 * u)
+    model.update(y[:150], u[:150], forgetting=0.99)
+    model.save(tmp_path / "model.pt")
+    for each in (model, loaded := gpssm.load(tmp_path / "model.pt")):
+        each.update(y[150:], u[150:], forgetting=0.99)
+    assert same_state(model, loaded)
 
 
 def test_inducing_points_follow_the_state(sine_model, monkeypatch):

@@ -81,5 +81,8 @@ class Record(TypedDict, total=False):
     input_range: Tensor  # (2, U): the least and the greatest inputs that it has learned from
     state_range: Tensor  # (2, D), in standard units
     components: list[Found]
+    held: list[str]  # the parameters that were fixed or had priors, which `update` leaves alone
+    stable: bool
+    changes: list[int]  # the last rows of the stream at which `update` saw the system change
     holdout: Scores
     refitted: bool  # the held-out rows were learned after they were scored

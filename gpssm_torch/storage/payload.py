@@ -17,7 +17,7 @@ from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.likelihoods.gp import GPLikelihood
 from gpssm_torch.ssm.likelihoods.linear import LinearLikelihood
 from gpssm_torch.ssm.likelihoods.module import ModuleLikelihood
-from gpssm_torch.ssm.parts import Band, Parts, Stream
+from gpssm_torch.ssm.parts import Alarm, Band, Ledger, Parts, Stream
 from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.storage import blueprint
@@ -112,6 +112,7 @@ def pack(model: Parts) -> dict[str, Any]:
         "output_names": model.output_names and [str(name) for name in model.output_names],
         "input_names": model.input_names and [str(name) for name in model.input_names],
         "stream": stream and [*(part.cpu().clone() for part in stream[:4]), stream.rows],
+        "ledger": model.ledger and model.ledger._asdict() | {"alarm": tuple(model.ledger.alarm)},
         "record": model.record,
         "delay": list(model.delay),
         "recent_inputs": None if model.recent_inputs is None else torch.from_numpy(model.recent_inputs.copy()),
@@ -141,6 +142,7 @@ def fill_parts(model: Parts, payload: dict[str, Any]) -> None:
     model.output_names = payload["output_names"] and tuple(payload["output_names"])
     model.input_names = payload["input_names"] and tuple(payload["input_names"])
     model.stream, model.record = payload["stream"] and Stream(*payload["stream"]), payload["record"]
+    model.ledger = (ledger := payload["ledger"]) and Ledger(**ledger | {"alarm": Alarm(*ledger["alarm"])})
     model.delay, model.bands = tuple(payload["delay"]), [Band(*band) for band in payload["bands"]]
     model.recent_inputs = None if payload["recent_inputs"] is None else payload["recent_inputs"].numpy()
     model.transition.doubt, model.likelihood.doubt = (doubt and Doubt(*doubt) for doubt in payload["doubts"])
@@ -179,6 +181,7 @@ def payload_of(content: Any, path: str | os.PathLike[str]) -> dict[str, Any]:
             "recent_inputs": None,
             "doubts": [None, None],
             "warp": None,
+            "ledger": None,
             "bands": [],
             "others": [],
         }

@@ -129,6 +129,10 @@ class Likelihood(DoubleModule, ABC):
         """Each row's term (B, S, T). With a `gp`, under `posterior`, also q(v)'s target and the share of ρ to go."""
         return self.expected_log_prob(samples.batch, samples.states), None, 1.0
 
+    def noise_ratios(self, batch: Batch, states: Tensor) -> Tensor | None:
+        """Each value's estimate (B, S, T, E) of its noise's variance over the present one, if there is such a noise."""
+        return None
+
     def row_offsets(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         """For a packed sweep: one row's offsets (E,), from its standardised inputs (U,) and the outputs before it."""
         raise NotImplementedError

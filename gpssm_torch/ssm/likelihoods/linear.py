@@ -188,6 +188,14 @@ class LinearLikelihood(Likelihood):
         curvature = (design * bend.unsqueeze(-1)).mT @ design
         return (slope.unsqueeze(1) @ design)[:, 0], curvature, design.abs().amax((0, 1))
 
+    def noise_ratios(self, batch: Batch, states: Tensor) -> Tensor | None:
+        if self.counts:
+            return None
+        (eta, variance), outputs = self.predictor(batch, states), batch.outputs.unsqueeze(1)
+        slope, bend = self.family().slope(outputs, eta, added=variance)
+        share = 1.0 if variance is None else self.log_shape.exp() * bend  # of the misfit that is noise
+        return 1 + share * (slope * (outputs - eta) - 1)
+
     def information(self, batch: Batch) -> Tensor:
         bend, matrix = (
             self.family().slope(batch.outputs.nan_to_num(0.0), self.offsets(batch))[1],

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from gpssm_torch.data.series import Series, column_moments
 from gpssm_torch.evaluation import holdout
-from gpssm_torch.inference import online, sweeps
+from gpssm_torch.inference import sweeps
+from gpssm_torch.inference.streams import online
 from gpssm_torch.model import GPSSM, restore
 from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import own_the_cores
@@ -21,17 +22,17 @@ from gpssm_torch.smoothers.registry import build_smoother, describe_smoother
 from gpssm_torch.ssm.record import Record
 from gpssm_torch.storage.files import CHECKPOINT_FILE
 from gpssm_torch.storage.payload import CHECKPOINT_KEY, damage_reported, pack, payload_of
+from gpssm_torch.svi import segments
+from gpssm_torch.svi.learner import NOISE_FLOOR, Learner
+from gpssm_torch.svi.schedule import HANDOVER, Schedule
 from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
 from gpssm_torch.training.prepare import prepare
-from gpssm_torch.training.second_order.convert import obstacle_to
+from gpssm_torch.training.second_order.convert import constrained_names, obstacle_to
 from gpssm_torch.training.second_order.plants import PlantStage
 from gpssm_torch.training.second_order.stage import Stage, is_plant
 from gpssm_torch.training.series.stage import SeriesStage, obstacle_to_series
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.search import own_smoother, predictive_smoother
-from gpssm_torch.training.svi import segments
-from gpssm_torch.training.svi.learner import NOISE_FLOOR, Learner
-from gpssm_torch.training.svi.schedule import HANDOVER, Schedule
 from gpssm_torch.training.unused import warn_about_unused
 
 MAIN_STREAM = 0
@@ -105,7 +106,8 @@ class GPSSMModule(pl.LightningModule):
         self.model.smoother = own_smoother(self._given[0]) or predictive_smoother(
             smoother, self.model.likelihood.counts
         )
-        self.model.stream, self.finished, self._stage, self._delayed = None, False, None, {}
+        self.model.stream = self.model.ledger = None
+        self.finished, self._stage, self._delayed = False, None, {}
         self.model.record |= {"data": holdout.signature(self._data.series)}
         self.model.record |= self._data.facts
         rejoin = self._data.refit and bool(self._data.split.held)
@@ -209,6 +211,7 @@ class GPSSMModule(pl.LightningModule):
         series, record = self._series, self.model.record
         self._note_coverage()
         record["rows"], record["refined"] = sum(series.lengths), 0.0
+        record["held"], record["stable"] = sorted(constrained_names(self.settings)), self.settings.stable
         if series.input_dim:
             moments = column_moments(self._undelayed.inputs)
             record["input_range"] = torch.from_numpy(np.stack([moments.smallest, moments.largest]))
@@ -219,7 +222,7 @@ class GPSSMModule(pl.LightningModule):
             self._adopt(self.model, {"notes": [*record["notes"], note]})
         if self._data.split.held and not self._rejoined:
             self._score_held_out(self.model)
-        self.model.stream = online.stream_at_end(self.model, series, self.settings.seed)
+        online.begin_stream(self.model, series, self.settings.seed)
         online.remember_inputs(self.model, self._undelayed)
         self.model.zero_grad()
         self.finished, self._stage, self._stage_state = True, None, None

@@ -24,12 +24,12 @@ from gpssm_torch.ssm.likelihoods.gp import GPLikelihood
 from gpssm_torch.ssm.likelihoods.linear import LinearLikelihood
 from gpssm_torch.ssm.parts import Parts
 from gpssm_torch.ssm.transition import Transition
+from gpssm_torch.svi.linear import LinearMaps
 from gpssm_torch.training.second_order.estimate import MOST_FIRSTS, Estimate, Rows
 from gpssm_torch.training.second_order.maps import Map
 from gpssm_torch.training.second_order.noises import Noises
 from gpssm_torch.training.second_order.seeds import with_kalman_gain, with_transition_gp
 from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.svi.linear import LinearMaps
 
 MOST_PARAMETERS = 3000
 LARGEST_PROBLEM = 3e7  # channels times squared parameters: what a row of the normal equations costs

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from gpssm_torch.svi.linear import stabilised
 from gpssm_torch.training.second_order.estimate import Estimate, Pass, Rows
 from gpssm_torch.training.second_order.maps import Map
-from gpssm_torch.training.svi.linear import stabilised
 
 INTEGRATOR = 1 - 1e-7  # the largest eigenvalue of a stable model
 STEPS_PER_ROUND = 5

@@ -11,7 +11,7 @@ from gpssm_torch.fused.arrays import padded
 from gpssm_torch.fused.gp import MATERN_TERMS, covariances
 from gpssm_torch.fused.innovations import PackedMap
 from gpssm_torch.gp.strategy import JITTER
-from gpssm_torch.training.svi.learner import HYPERPRIORS
+from gpssm_torch.svi.learner import HYPERPRIORS
 
 LINEAR_PRECISION = 0.25
 LENGTHSCALE_PRIOR = HYPERPRIORS["lengthscale"]

@@ -6,6 +6,7 @@ from functools import partial
 
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
+from gpssm_torch.svi import segments
 from gpssm_torch.training.second_order.candidates import (
     FEWEST_STEPS,
     LINEAR_SHARE,
@@ -25,7 +26,6 @@ from gpssm_torch.training.second_order.rows import after_warm_up, standard_rows
 from gpssm_torch.training.second_order.stage import Stage
 from gpssm_torch.training.second_order.validation import FOLDS
 from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.svi import segments
 
 SHORT_RECORD = 2000
 GROWTH = 6

@@ -7,8 +7,8 @@ import numpy as np
 from gpssm_torch.data.series import Series
 from gpssm_torch.smoothers.cpu.packing import dense
 from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.svi import segments
 from gpssm_torch.training.second_order.estimate import Rows
-from gpssm_torch.training.svi import segments
 
 GLITCH = 10.0  # a lone reading that stands out this many times more than all but a hundredth of the others
 

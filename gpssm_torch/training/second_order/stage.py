@@ -121,7 +121,7 @@ class Stage:
             )
             attach_doubt(model, estimate, root, self.settings.stable)
             model.bands = [band._replace(weight=float(weight)) for band, weight in zip(bands, share, strict=True)]
-            model.delay, model.stream = candidate.delay, None
+            model.delay = candidate.delay
             model.record = {"components": [cast(Found, part._asdict()) for part in candidate.components]}
             if candidate.name != LOOP and (models or self.settings.smoother in ("auto", "kalman", "variational")):
                 model.smoother = KalmanSmoother(self.model.backend)

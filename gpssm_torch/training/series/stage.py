@@ -10,13 +10,13 @@ from gpssm_torch.model import GPSSM
 from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.svi import segments
 from gpssm_torch.training.second_order.candidates import Candidate, run_all
 from gpssm_torch.training.second_order.convert import noises_of
 from gpssm_torch.training.second_order.pool import from_loop
 from gpssm_torch.training.second_order.stage import Stage, leaves_states_open
 from gpssm_torch.training.series.pool import MOST_STRUCTURED_CHANNELS, flexible_jobs, quick_jobs, seasons_in
 from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.svi import segments
 
 RECENT_ROWS = 5000
 FEWEST_ROWS = 16  # observed

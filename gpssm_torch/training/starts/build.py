@@ -16,8 +16,8 @@ from gpssm_torch.ssm.likelihoods.gp import GP_FAMILIES, GPLikelihood
 from gpssm_torch.ssm.likelihoods.linear import LinearLikelihood
 from gpssm_torch.ssm.likelihoods.module import ModuleLikelihood
 from gpssm_torch.ssm.transition import Transition
+from gpssm_torch.svi.segments import BATCH_ROWS
 from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.svi.segments import BATCH_ROWS
 
 FEWEST_ROWS = 10
 MOST_CHANNELS = 2000

@@ -10,9 +10,9 @@ from gpssm_torch.gp.placement import place_gp
 from gpssm_torch.model import GPSSM
 from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.samples import LEAST_NOISE, Samples, weighted_variance
+from gpssm_torch.svi.linear import LinearMaps
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.real import Start
-from gpssm_torch.training.svi.linear import LinearMaps
 
 LEAST_COUNT_NOISE = 0.03
 

@@ -25,13 +25,13 @@ from gpssm_torch.smoothers.variational import VariationalSmoother
 from gpssm_torch.ssm.protocol import Backend, Smoother
 from gpssm_torch.ssm.record import Tried
 from gpssm_torch.ssm.transition import Transition
+from gpssm_torch.svi import segments
+from gpssm_torch.svi.learner import Learner, TrainingError
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adopt_units, build
 from gpssm_torch.training.starts.counts import count_starts
 from gpssm_torch.training.starts.initialise import initialise
 from gpssm_torch.training.starts.real import Start, real_starts
-from gpssm_torch.training.svi import segments
-from gpssm_torch.training.svi.learner import Learner, TrainingError
 
 TRIAL_STEPS = 20
 SEARCH_STREAM = 1  # keeps the search's random numbers apart from the main run's
@@ -114,7 +114,7 @@ class _Trial:
     """One candidate, trained a few steps at a time on the pilot data."""
 
     name: str
-    learner: Learner
+    learner: Learner[GPSSM]
     bounds: list[float] = field(default_factory=list)
 
     @property

@@ -1,8 +1,8 @@
-"""One iteration of the paper's Algorithm 1. The Lightning module and the search over starts both call it."""
+"""One iteration of the paper's Algorithm 1. The Lightning module, the search over starts and streams call it."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,16 +11,16 @@ from gpssm_torch.data.series import Series
 from gpssm_torch.gp.posterior import Basis, Posterior
 from gpssm_torch.gp.sparse import SparseGP
 from gpssm_torch.gp.statistics import Statistics
-from gpssm_torch.model import GPSSM
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.ssm import parameters
+from gpssm_torch.ssm.parts import Parts
 from gpssm_torch.ssm.protocol import Smoother, Sweep
 from gpssm_torch.ssm.samples import Samples
-from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.svi import gauge
-from gpssm_torch.training.svi.linear import LinearMaps
-from gpssm_torch.training.svi.segments import Minibatch
+from gpssm_torch.svi import gauge
+from gpssm_torch.svi.choices import Choices
+from gpssm_torch.svi.linear import LinearMaps
+from gpssm_torch.svi.segments import Minibatch
 
 SAMPLED_ROWS = 2000  # a step draws about this many states, in as many paths as that takes
 # The data hold a slow mode so loosely that sampling noise makes it wander. The linear part, which costs little for
@@ -32,6 +32,9 @@ HYPERPRIORS = {"outputscale": (0.03, 3.0), "lengthscale": (4.0, 1.5)}  # medians
 SAVE_EVERY = 10
 MOST_RECOVERIES = 5
 LOST = 2.0  # a fall in the bound, in nats per value, that means that the filter has lost the state
+
+
+Model = TypeVar("Model", bound=Parts)
 
 
 class TrainingError(ValueError):
@@ -47,10 +50,10 @@ def _same(tensor: Tensor) -> Tensor:
     return tensor
 
 
-class Learner:
+class Learner(Generic[Model]):
     """Learns `model` in place. `average` takes a mean over processes, for whatever does not go through autograd."""
 
-    def __init__(self, model: GPSSM, smoother: Smoother, settings: Settings) -> None:
+    def __init__(self, model: Model, smoother: Smoother, settings: Choices) -> None:
         self.model, self.smoother, self.settings = model, smoother, settings
         self.average: Callable[[Tensor], Tensor] = _same
         self.maps = LinearMaps(model, settings)

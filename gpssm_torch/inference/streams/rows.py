@@ -12,7 +12,7 @@ from torch import nn
 
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.fused.arrays import counter_for
-from gpssm_torch.inference.absorb import Absorber
+from gpssm_torch.inference.streams.absorb import Absorber
 from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.smoothers.cpu import driver

@@ -1,0 +1,142 @@
+"""Online learning: the paper's section 5, with forgetting and inducing points that follow the state."""
+
+import warnings
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpssm_torch.data.batch import Batch
+from gpssm_torch.data.series import Series, Window
+from gpssm_torch.inference import mixture, ranges, sweeps
+from gpssm_torch.inference.streams.absorb import Absorber
+from gpssm_torch.inference.streams.alarm import listen
+from gpssm_torch.inference.streams.review import densities, new_ledger, review
+from gpssm_torch.inference.streams.rows import RowSweeper
+from gpssm_torch.inference.streams.snapshot import Snapshot
+from gpssm_torch.runtime.seeds import derive_seed
+from gpssm_torch.runtime.threads import own_the_cores
+from gpssm_torch.smoothers.cpu.packing import dense
+from gpssm_torch.ssm.parts import Alarm, Parts, Stream
+from gpssm_torch.ssm.protocol import Cloud, Sweep
+
+BLOCK = 100  # rows between reviews. A long chunk is learned in such blocks, each with what the earlier ones taught
+SAMPLES = 8
+WARM_UP = 500  # rows from the end of the training data that start the stream
+
+_sweepers: WeakKeyDictionary[Parts, RowSweeper | None] = WeakKeyDictionary()  # apart, so that no copy shares one
+
+
+def begin_stream(model: Parts, series: Series, seed: int) -> None:
+    """Give the model a stream that continues the last trial."""
+    length = series.lengths[-1]
+    tail = series.select([Window(len(series.lengths) - 1, max(0, length - WARM_UP), length)])
+    sweep = sweeps.sweep(model, batch := model.batch(tail, tail.whole()), model.smoother, 0, seed, None)
+    kept = slice(-model.likelihood.history_length - 1, None)
+    outputs, inputs = (torch.from_numpy(np.array(part[0][kept], float)) for part in (tail.outputs, tail.inputs))
+    model.stream = Stream(sweep.cloud.points.cpu(), sweep.cloud.log_weights.cpu(), outputs, inputs, 0)
+    model.ledger = new_ledger(model, listen(Alarm(), *densities(model, batch, sweep, 0), 0)[0])
+
+
+def _sweep_last(
+    model: Parts, outputs: Tensor, inputs: Tensor, count: int, start: tuple[Tensor, Tensor] | None, seed: int
+) -> tuple[Batch, Sweep]:
+    """The last `count` rows, from the filter at the row before them, or else from p(x₀)."""
+    length, rows = len(outputs), Series([outputs.numpy()], [inputs.numpy()])
+    batch = model.batch(rows, [Window(0, length - count - (start is not None), length)])
+    cloud = start and Cloud(*(part.to(model.device, model.dtype) for part in start))
+    # The predictive model, not the auxiliary one: the trace penalty would keep the state out of new regions.
+    return batch, sweeps.sweep(model, batch, model.smoother, SAMPLES, seed, cloud)
+
+
+def _review(model: Parts, forgetting: float, seed: int, swept: tuple[Batch, Sweep] | None = None) -> None:
+    if model.stream is None or model.ledger is None or not model.ledger.pending:
+        return
+    seed = derive_seed(seed, model.stream.rows, 1)
+    batch, sweep = swept or _sweep_last(model, *model.stream[2:4], model.ledger.pending, model.ledger.anchor, seed)
+    review(model, batch, sweep, forgetting, seed)
+    kept = slice(-model.likelihood.history_length - 1, None)
+    model.stream = model.stream._replace(outputs=model.stream.outputs[kept], inputs=model.stream.inputs[kept])
+
+
+def _learn_block(model: Parts, series: Series, joined: bool, forgetting: float, follow: bool, seed: int) -> None:
+    """`series` is one trial, of no more rows than complete a block."""
+    old, ledger, count = model.stream, model.ledger, series.lengths[0]
+    assert ledger is not None
+    outputs, inputs = (torch.from_numpy(np.array(part[0], float)) for part in (series.outputs, series.inputs))
+    start, rows = old[:2] if old and joined else None, old.rows if old else 0
+    if old and joined:
+        outputs, inputs = torch.cat([old.outputs, outputs]), torch.cat([old.inputs, inputs])
+    batch, sweep = _sweep_last(model, outputs, inputs, count, start, derive_seed(seed, rows))
+    if batch.lengths[0] > 1:
+        before, after, controls = map(dense, (sweep.states[0, :, :-1], sweep.successors[0], batch.inputs[0, :-1]))
+        Absorber(model.transition).add(before, after, controls, forgetting, follow)
+    model.stream = Stream(sweep.cloud.points.cpu(), sweep.cloud.log_weights.cpu(), outputs, inputs, rows + count)
+    model.ledger = ledger._replace(pending=ledger.pending + count, anchor=ledger.anchor if start else None)
+    if model.ledger.pending == BLOCK:
+        _review(model, forgetting, seed, (batch, sweep) if count == BLOCK else None)
+
+
+def _learn_row(model: Parts, series: Series, forgetting: float, follow: bool, seed: int) -> bool:
+    """`_learn_block` for one row, on a sweep that stays packed. If it returns False, it has changed nothing."""
+    stream, sweeper = model.stream, _sweepers.get(model)
+    if sweeper is None or not sweeper.serves(model):
+        _sweepers[model] = sweeper = RowSweeper.of(model, SAMPLES)
+    if stream is None or sweeper is None or model.ledger is None:
+        return False
+    outputs = np.concatenate([stream.outputs.numpy(), series.outputs[0]])
+    inputs = np.concatenate([stream.inputs.numpy(), series.inputs[0]])
+    kept = slice(-model.likelihood.history_length - 2, None)
+    start = dense(stream.points)[0], dense(stream.log_weights)[0]
+    if (cloud := sweeper.sweep(start, outputs[kept], inputs, derive_seed(seed, stream.rows))) is None:
+        return False
+    sweeper.learn(forgetting, follow)
+    points, log_weights, *rows = map(torch.from_numpy, (cloud[0][None], cloud[1][None], outputs, inputs))
+    model.stream = Stream(points, log_weights, rows[0], rows[1], stream.rows + 1)
+    model.ledger = model.ledger._replace(pending=model.ledger.pending + 1)
+    return True
+
+
+def _learn_trials(model: Parts, series: Series, new_sequence: bool, forgetting: float, follow: bool, seed: int) -> None:
+    model.ledger = model.ledger or new_ledger(model, Alarm())
+    for trial, length in enumerate(series.lengths):
+        start, joined = 0, trial == 0 and not new_sequence
+        if not joined:
+            _review(model, forgetting, seed)
+        while start < length:
+            stop = min(start + BLOCK - model.ledger.pending, length)
+            _learn_block(model, series.select([Window(trial, start, stop)]), joined, forgetting, follow, seed)
+            start, joined = stop, True
+
+
+def update(model: Parts, series: Series, new_sequence: bool, forgetting: float, follow: bool, seed: int) -> None:
+    """See `GPSSM.update`. Whatever goes wrong, Ctrl-C included, the model is put back as it was."""
+    quick = series.lengths == [1] and not new_sequence and model.ledger is not None and model.ledger.pending < BLOCK - 1
+    snapshot, known = Snapshot(model, whole=not quick), model.record.get("changes", [])
+    continued = None if new_sequence else model.recent_inputs
+    given, series = series, series.delayed(model.delay, continued)
+    try:
+        if not quick or not _learn_row(model, series, forgetting, follow, seed):
+            with own_the_cores():  # threads only stall on matrices this small
+                _learn_trials(model, series, new_sequence, forgetting, follow, seed)
+    except BaseException:
+        snapshot.restore()
+        raise
+    remember_inputs(model, given, continued if len(given.lengths) == 1 else None)
+    ranges.widen(model, given)
+    if model.others:
+        rows, total = sum(given.lengths), model.record["rows"] + (model.stream.rows if model.stream else 0)
+        mixture.fade(model, forgetting**rows * (1 - rows / total))
+    if rows_seen := [row for row in model.record.get("changes", ()) if row not in known]:
+        remedy = "The model is learning it afresh" if forgetting < 1 else "To let go of the past, pass forgetting=0.998"
+        places = ", ".join(map(str, rows_seen))
+        where = f"row {places} of the stream, counted from the end of training"
+        warnings.warn(f"The system seems to have changed at {where}. {remedy}.", stacklevel=4)
+
+
+def remember_inputs(model: Parts, series: Series, before: np.ndarray | None = None) -> None:
+    """Keep the stream's last inputs, which have yet to act."""
+    if longest := max(model.delay, default=0):
+        last = np.array(series.inputs[-1][-longest:], float)
+        model.recent_inputs = last if before is None else np.concatenate([before, last])[-longest:]
