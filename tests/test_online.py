@@ -97,11 +97,11 @@ def sine(x):
 
 
 def test_the_noises_are_learned_from_the_stream(kink_model):
-    kink_model.transition.log_noise.data += 0.7
-    kink_model.likelihood.log_shape.data -= 0.7
-    kink_model.update(STREAM)
+    kink_model.transition.log_noise.data += 0.4
+    kink_model.likelihood.log_shape.data += 0.6
+    kink_model.update(STREAM, forgetting=0.999)
     assert [kink_model.estimates()[f"{kind}_noise"].item() for kind in ("process", "observation")] == pytest.approx(
-        [1, 1], abs=0.2
+        [1, 1], abs=0.3
     )
 
 

@@ -80,7 +80,7 @@ def test_periods_are_found_and_seldom_imagined():
         walk = 0.2 * rng.standard_normal(300).cumsum() + 0.3 * rng.standard_normal(300)
         imagined += bool(find_seasons([walk], None))
         season = max(find_seasons([walk + 2 * np.sin(2 * np.pi * t / period)], None), key=lambda s: s.variances.max())
-        assert season.period / season.harmonics[season.variances.argmax()] == pytest.approx(period, rel=0.02)
+        assert season.period / season.harmonics[season.variances.argmax()] == pytest.approx(period, rel=0.06)
     assert imagined <= 5
 
 

@@ -45,14 +45,17 @@ CHANGES = {
     "seed": (1, {}),
     "members": (1, {"refine": True}),
     "delay": (2, {}),
+    "period": (7, {"refine": True}),
+    "transform": ("sqrt", {}),
 }
 
 
 @pytest.mark.parametrize("name", [field.name for field in dataclasses.fields(gpssm.Settings)])
 def test_every_setting_changes_the_model(name):
     value, beside = CHANGES[name]
-    y, settings = np.round(4 * Y**2) if name == "history" else Y, QUICK | {"refine": False} | beside
-    assert not same_state(fit(y, U, **settings), fit(y, U, **settings | {name: value}))
+    y, settings = np.round(4 * Y**2) if name in ("history", "transform") else Y, QUICK | {"refine": False} | beside
+    u = None if name == "period" else U
+    assert not same_state(fit(y, u, **settings), fit(y, u, **settings | {name: value}))
 
 
 @pytest.fixture(scope="module")

@@ -40,11 +40,16 @@ def listen(alarm: Alarm, densities: np.ndarray, observed: np.ndarray, first: int
         scores = ((densities[rows] - alarm.mean) / (alarm.variance**0.5 + 1e-6)).clip(-CLIP, CLIP)
         allowance = ALLOWANCE + 2 / alarm.rows**0.5  # the usual mean is itself uncertain
         sums, onsets = list(alarm.sums), list(alarm.onsets)
-        for row, score in zip((first + rows).tolist(), scores.tolist(), strict=True):
+        for seen, (row, score) in enumerate(zip((first + rows).tolist(), scores.tolist(), strict=True), 1):
             for side, sign in enumerate((-1, 1)):
                 onsets[side] = onsets[side] if sums[side] > STIRRED else row
                 sums[side] = max(0.0, sums[side] + sign * score - allowance)
                 if sums[side] > LIMIT:
-                    return Alarm(), onsets[side]
+                    whole = (LIMIT - STIRRED + allowance * (row + 1 - onsets[side])) / (row + 1 - onsets[side]) ** 0.5
+                    # The likeliest start of a shift in the mean may be later than that of the sum's rise.
+                    tails = (sign * scores[:seen][::-1]).cumsum() / np.arange(1, seen + 1) ** 0.5
+                    return Alarm(), first + int(rows[seen - 1 - tails.argmax()]) if tails.max() > whole else onsets[
+                        side
+                    ]
         alarm = alarm._replace(sums=(sums[0], sums[1]), onsets=(onsets[0], onsets[1]))
     return _with_usual(alarm, densities[rows]) if max(alarm.sums) < LIMIT / 2 else alarm, None

@@ -1,13 +1,14 @@
 """The stage for a series without inputs, whose candidates are judged by forecasts from rolling origins."""
 
+import math
 from contextlib import suppress
 
+import numpy as np
 import torch
 
 from gpssm_torch.data.series import Series, Window, column_moments
 from gpssm_torch.inference import sweeps
 from gpssm_torch.model import GPSSM
-from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm.parts import Parts
 from gpssm_torch.svi import segments
@@ -19,6 +20,7 @@ from gpssm_torch.training.series.pool import MOST_STRUCTURED_CHANNELS, flexible_
 from gpssm_torch.training.settings import Settings
 
 RECENT_ROWS = 5000
+OPTIMISM = 20.0  # nats for each state that the loop gains on its own rows: about its effective parameters
 FEWEST_ROWS = 16  # observed
 
 
@@ -70,13 +72,16 @@ class SeriesStage(Stage):
         shop, noises = self.workshop, noises_of(self.model)
         loop, *refined = from_loop(shop, self.loop, noises)
         if isinstance(self.model.smoother, ParticleSmoother):
-            start, scores = shop.scheme.spans()[0][0], []
-            for smoother in (self.model.smoother, KalmanSmoother(self.model.backend)):
-                with suppress(sweeps.Diverged):
-                    scores.append(
-                        float(torch.cat(sweeps.log_probs(self.model, self.recent, smoother, 0))[start:].mean())
-                    )
-            loop = loop._replace(verdict=loop.verdict._replace(loss=loop.verdict.loss - scores[0] + scores[-1]))
+            with suppress(sweeps.Diverged):
+                likelihood, y = (
+                    self.model.likelihood,
+                    torch.from_numpy(np.concatenate(self.recent.outputs).astype(float)),
+                )
+                jacobian = (likelihood.warp.log_slope(y) if likelihood.warp else 0 * y) - likelihood.scaler.scale.log()
+                constants = (jacobian - 0.5 * math.log(2 * math.pi)).nansum(1)
+                losses = constants - torch.cat(sweeps.log_probs(self.model, self.recent, self.model.smoother, 0))
+                loss = float(losses[shop.scheme.spans()[0][0] :].mean()) + OPTIMISM * self.loop.size / len(y)
+                loop = loop._replace(verdict=loop.verdict._replace(loss=loss))
         return [loop, *refined]
 
     def _try_flexible(self) -> None:
