@@ -40,7 +40,7 @@ class Ledger(NamedTuple):
     """What reviews of the stream have to remember. Its size is bounded."""
 
     anchor: tuple[Tensor, Tensor] | None  # the filter before the rows that await a review, unless they begin a trial
-    pending: int  # how many of the stream's last rows do
+    pending: list[float]  # those rows' log densities, each from before it was learned
     weight: float  # of the rows behind the linear part, after forgetting
     moments: Tensor  # (P + 1, P + 1): their mean products of states, inputs and 1
     noise_weight: float  # of the rows behind the noises

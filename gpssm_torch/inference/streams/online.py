@@ -36,7 +36,7 @@ def begin_stream(model: Parts, series: Series, seed: int) -> None:
     kept = slice(-model.likelihood.history_length - 1, None)
     outputs, inputs = (torch.from_numpy(np.array(part[0][kept], float)) for part in (tail.outputs, tail.inputs))
     model.stream = Stream(sweep.cloud.points.cpu(), sweep.cloud.log_weights.cpu(), outputs, inputs, 0)
-    model.ledger = new_ledger(model, listen(Alarm(), *densities(model, batch, sweep, 0), 0)[0])
+    model.ledger = new_ledger(model, listen(Alarm(), *densities(model, batch, sweep.log_evidence[0].tolist()), 0)[0])
 
 
 def _sweep_last(
@@ -54,7 +54,7 @@ def _review(model: Parts, forgetting: float, seed: int, swept: tuple[Batch, Swee
     if model.stream is None or model.ledger is None or not model.ledger.pending:
         return
     seed = derive_seed(seed, model.stream.rows, 1)
-    batch, sweep = swept or _sweep_last(model, *model.stream[2:4], model.ledger.pending, model.ledger.anchor, seed)
+    batch, sweep = swept or _sweep_last(model, *model.stream[2:4], len(model.ledger.pending), model.ledger.anchor, seed)
     review(model, batch, sweep, forgetting, seed)
     kept = slice(-model.likelihood.history_length - 1, None)
     model.stream = model.stream._replace(outputs=model.stream.outputs[kept], inputs=model.stream.inputs[kept])
@@ -73,8 +73,10 @@ def _learn_block(model: Parts, series: Series, joined: bool, forgetting: float, 
         before, after, controls = map(dense, (sweep.states[0, :, :-1], sweep.successors[0], batch.inputs[0, :-1]))
         Absorber(model.transition).add(before, after, controls, forgetting, follow)
     model.stream = Stream(sweep.cloud.points.cpu(), sweep.cloud.log_weights.cpu(), outputs, inputs, rows + count)
-    model.ledger = ledger._replace(pending=ledger.pending + count, anchor=ledger.anchor if start else None)
-    if model.ledger.pending == BLOCK:
+    model.ledger = ledger._replace(
+        pending=ledger.pending + sweep.log_evidence[0, -count:].tolist(), anchor=ledger.anchor if start else None
+    )
+    if len(model.ledger.pending) == BLOCK:
         _review(model, forgetting, seed, (batch, sweep) if count == BLOCK else None)
 
 
@@ -94,7 +96,7 @@ def _learn_row(model: Parts, series: Series, forgetting: float, follow: bool, se
     sweeper.learn(forgetting, follow)
     points, log_weights, *rows = map(torch.from_numpy, (cloud[0][None], cloud[1][None], outputs, inputs))
     model.stream = Stream(points, log_weights, rows[0], rows[1], stream.rows + 1)
-    model.ledger = model.ledger._replace(pending=model.ledger.pending + 1)
+    model.ledger = model.ledger._replace(pending=[*model.ledger.pending, float(sweeper.results.log_evidence[1])])
     return True
 
 
@@ -105,14 +107,19 @@ def _learn_trials(model: Parts, series: Series, new_sequence: bool, forgetting: 
         if not joined:
             _review(model, forgetting, seed)
         while start < length:
-            stop = min(start + BLOCK - model.ledger.pending, length)
+            stop = min(start + BLOCK - len(model.ledger.pending), length)
             _learn_block(model, series.select([Window(trial, start, stop)]), joined, forgetting, follow, seed)
             start, joined = stop, True
 
 
 def update(model: Parts, series: Series, new_sequence: bool, forgetting: float, follow: bool, seed: int) -> None:
     """See `GPSSM.update`. Whatever goes wrong, Ctrl-C included, the model is put back as it was."""
-    quick = series.lengths == [1] and not new_sequence and model.ledger is not None and model.ledger.pending < BLOCK - 1
+    quick = (
+        series.lengths == [1]
+        and not new_sequence
+        and model.ledger is not None
+        and len(model.ledger.pending) < BLOCK - 1
+    )
     snapshot, known = Snapshot(model, whole=not quick), model.record.get("changes", [])
     continued = None if new_sequence else model.recent_inputs
     given, series = series, series.delayed(model.delay, continued)

@@ -22,17 +22,18 @@ MOST_CHANGES = 100  # that the record keeps
 
 def new_ledger(model: Parts, alarm: Alarm) -> Ledger:
     rows, stream = float(model.record.get("rows", 500)), model.stream
-    return Ledger(stream and stream[:2], 0, rows, prior_moments(model), rows, alarm, [])
+    return Ledger(stream and stream[:2], [], rows, prior_moments(model), rows, alarm, [])
 
 
-def densities(model: Parts, batch: Batch, sweep: Sweep, skip: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's log density (T,), without a transform's Jacobian, and how many values it has."""
-    outputs, values, warp = batch.outputs[0, skip:], sweep.log_evidence[0, skip:], model.likelihood.warp
+def densities(model: Parts, batch: Batch, scores: list[float]) -> tuple[np.ndarray, np.ndarray]:
+    """The `scores` of a batch's last T rows without a transform's Jacobian, and how many values each row has."""
+    skip, values, warp = batch.lengths[0] - len(scores), np.array(scores), model.likelihood.warp
+    outputs = batch.outputs[0, skip:]
     if warp:
-        values = values - warp.log_slope(model.likelihood.restore(outputs)).nansum(-1)
+        values = values - warp.log_slope(model.likelihood.restore(outputs)).nansum(-1).cpu().numpy()
     observed = (~outputs.isnan()).sum(-1).cpu().numpy()
     observed[: 0 if skip else min(SETTLING, len(observed) // 2)] = 0
-    return values.cpu().numpy(), observed
+    return values, observed
 
 
 def _last_rows(trials: list[tuple[torch.Tensor, torch.Tensor]], count: int) -> list[tuple[torch.Tensor, torch.Tensor]]:
@@ -47,12 +48,12 @@ def review(model: Parts, batch: Batch, sweep: Sweep, forgetting: float, seed: in
     """Of the stream's pending rows, which `batch` holds, after one earlier row unless they begin a trial."""
     ledger, stream = model.ledger, model.stream
     assert ledger is not None and stream is not None
-    count, recent = ledger.pending, [*ledger.recent]
+    count, recent = len(ledger.pending), [*ledger.recent]
     fresh = stream.outputs[-count:], stream.inputs[-count:]
     if ledger.anchor and recent:
         outputs, inputs = recent.pop()
         fresh = torch.cat([outputs, fresh[0]]), torch.cat([inputs, fresh[1]])
-    alarm, onset = listen(ledger.alarm, *densities(model, batch, sweep, batch.lengths[0] - count), stream.rows - count)
+    alarm, onset = listen(ledger.alarm, *densities(model, batch, ledger.pending), stream.rows - count)
     ledger = ledger._replace(alarm=alarm)
     if onset is not None:
         model.record = model.record | {"changes": [*model.record.get("changes", ()), onset][-MOST_CHANGES:]}
@@ -62,7 +63,7 @@ def review(model: Parts, batch: Batch, sweep: Sweep, forgetting: float, seed: in
     since = min(stream.rows - ledger.changed_at, MOST_AFRESH)
     suspects = [stream.rows - row for row, total in zip(alarm.onsets, alarm.sums, strict=True) if total > STIRRED]
     recent = _last_rows([*recent, fresh], min(max([since * bool(ledger.due), 1, *suspects]), MOST_AFRESH))
-    ledger = ledger._replace(anchor=stream[:2], pending=0, recent=recent)
+    ledger = ledger._replace(anchor=stream[:2], pending=[], recent=recent)
     if 0 < ledger.due <= since and forgetting < 1:
         ledger = ledger._replace(due=min(2 * since, MOST_AFRESH) * (since < min(MOST_AFRESH, 2 / (1 - forgetting))))
         trials = _last_rows(recent, since)
