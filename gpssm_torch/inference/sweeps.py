@@ -9,12 +9,11 @@ from torch import Tensor
 
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.data.series import Series, Window
+from gpssm_torch.inference.rates import mixed_rates
 from gpssm_torch.inference.results import StateEstimate
 from gpssm_torch.runtime.memory import require_memory
 from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
-from gpssm_torch.smoothers.gaussian import require_gaussian, sigma_rule
-from gpssm_torch.smoothers.kalman import gaussian_pass
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm.parts import Parts
 from gpssm_torch.ssm.protocol import Cloud, Smoother, Sweep
@@ -59,7 +58,7 @@ def _block_rows(model: Parts, smoother: Smoother, samples: int, causal: bool) ->
     return max(2 * LOOKAHEAD, BLOCK_VALUES // (trace + 3 * samples * (size + channels) + 20 * channels + 100))
 
 
-def _groups(windows: list[Window], rows: int) -> Iterator[list[Window]]:
+def similar_lengths(windows: list[Window], rows: int) -> Iterator[list[Window]]:
     """Trials of similar length, as many to a batch as `rows` allows."""
     group: list[Window] = []
     for window in sorted(windows, key=lambda w: w.stop):
@@ -76,7 +75,7 @@ def pieces(
 ) -> Iterator[Piece]:
     """Sweep short trials together, and long ones block by block with the filter carried across."""
     rows = _block_rows(model, smoother, samples, causal)
-    for group in _groups([w for w in series.whole() if w.stop <= rows], rows):
+    for group in similar_lengths([w for w in series.whole() if w.stop <= rows], rows):
         result = sweep(
             model, model.batch(series, group), smoother, samples, derive_seed(seed, group[0].trial), None, causal
         )
@@ -108,24 +107,22 @@ def log_probs(model: Parts, series: Series, smoother: Smoother, seed: int) -> li
     return results
 
 
-def _with_masked_units(model: Parts, series: Series, window: Window, mean: Tensor, causal: bool) -> Tensor:
-    """`mean` (T, E), with the rates of units that are missing beside others taken from the Gaussian smoother.
-
-    Such a rate is the mean of a wide log-normal, which a few sampled paths estimate badly.
-    """
-    likelihood, (trial, start, stop) = model.likelihood, window
-    missing = np.isnan(series.outputs[trial][start:stop])
-    masked = missing & ~missing.all(1, keepdims=True)
-    if not (likelihood.counts and masked.any()):
-        return mean
+def rates_on(model: Parts, series: Series, window: Window, causal: bool) -> Tensor:
+    """`mixed_rates` (T, E) of a window, which is given some rows on either side."""
+    trial, start, stop = window
     first, last = max(0, start - LOOKAHEAD), min(stop + LOOKAHEAD, series.lengths[trial])
-    batch = model.batch(series, [Window(trial, first, last)])
-    predictive = require_gaussian(auxiliary_model(model.transition, likelihood, batch, model.dtype), "Kalman")
-    result = gaussian_pass(predictive, model.backend)
-    means, roots = result[:2] if causal else result.smoothed()
-    nodes, weights = sigma_rule(means.shape[-1], mean)
-    points = (means.unsqueeze(2) + nodes @ roots.double().mT).transpose(1, 2)
-    rates = likelihood.expected_rates(batch, points, weights)[0, start - first : stop - first]
+    return mixed_rates(model, model.batch(series, [Window(trial, first, last)]), causal)[
+        0, start - first : stop - first
+    ]
+
+
+def _with_masked_units(model: Parts, series: Series, window: Window, mean: Tensor, causal: bool) -> Tensor:
+    """`mean` (T, E), with better rates for the units that are missing beside others."""
+    missing = np.isnan(series.outputs[window.trial][window.start : window.stop])
+    masked = missing & ~missing.all(1, keepdims=True)
+    if not (model.likelihood.counts and masked.any()):
+        return mean
+    rates = rates_on(model, series, window, causal)
     return torch.where(torch.from_numpy(masked).to(mean.device) & rates.isfinite(), rates, mean)
 
 

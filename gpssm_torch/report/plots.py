@@ -64,25 +64,26 @@ def transition(ax: Axes, model: GPSSM, *, dims: tuple[int, ...] | None = None) -
     dims = dims or tuple(range(min(2, dynamics.state_dim)))
     if len(dims) > 2 or not all(0 <= d < dynamics.state_dim for d in dims):
         raise ValueError(f"dims must be one or two of the states 0 to {dynamics.state_dim - 1}, got {dims}.")
-    estimates = {name: value.cpu().numpy() for name, value in model.estimates().items()}
-    centre, std = estimates["initial_mean"], np.sqrt(estimates["initial_covariance"].diagonal())
+    mean, covariance = dynamics.moments()
+    centre = dynamics.state_scaler.restore(mean).cpu().numpy()
+    std = (covariance.diagonal().sqrt() * dynamics.state_scaler.scale).cpu().numpy()
     axes = [
         np.linspace(centre[d] - 2.5 * std[d], centre[d] + 2.5 * std[d], 200 if len(dims) == 1 else 30) for d in dims
     ]
     x = np.tile(centre, (len(axes[0]) ** len(dims), 1))
     x[:, dims] = np.stack(np.meshgrid(*axes), -1).reshape(len(x), -1)
     inputs = dynamics.input_scaler.loc if dynamics.input_dim else None
-    mean = dynamics(x, inputs).mean.cpu().numpy()
+    following = dynamics(x, inputs).mean.cpu().numpy()
     draws = dynamics.sample_functions(200, seed=0)(x, inputs).cpu().numpy()[..., dims]
     if len(dims) == 1:
         low, high = np.quantile(draws[..., 0], [0.05, 0.95], 0)
-        draw_band(ax, axes[0], None, mean[:, dims[0]], low, high, "learned")
+        draw_band(ax, axes[0], None, following[:, dims[0]], low, high, "learned")
         ax.plot(axes[0], axes[0], ":", color=DATA, linewidth=0.8)
         label(ax, state_name(model, dims[0]), "its next value")
         return
     doubt = np.sqrt((draws.var(0) / std[list(dims)] ** 2).sum(-1)).reshape(30, 30)
     ax.contourf(*axes, doubt, levels=8, cmap="Oranges", alpha=0.45)
-    across, up = (mean - x)[:, dims].T.reshape(2, 30, 30)
+    across, up = (following - x)[:, dims].T.reshape(2, 30, 30)
     ax.streamplot(axes[0], axes[1], across, up, color=MODEL, linewidth=0.7, density=0.9)
     label(ax, state_name(model, dims[0]), state_name(model, dims[1]), "darker is less certain")
 

@@ -9,7 +9,8 @@ from torch.linalg import solve_triangular, vecdot
 
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.fused.families import LARGEST_BLUR
-from gpssm_torch.smoothers.gaussian import condition, sigma_rule
+from gpssm_torch.gp.quadrature import sigma_rule
+from gpssm_torch.smoothers.gaussian import condition
 from gpssm_torch.ssm.dynamics import Dynamics, join
 from gpssm_torch.ssm.likelihoods.base import Likelihood, Observations
 from gpssm_torch.ssm.likelihoods.linear import Emission

@@ -1,6 +1,5 @@
 """Batched Gaussian algebra that the PyTorch smoothers share. Nothing here synchronises with the host."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -38,14 +37,6 @@ def moments(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     mean = weights.unsqueeze(-2) @ points
     centred = points - mean
     return mean, ((centred * weights.unsqueeze(-1)).mT @ centred).unsqueeze(1)
-
-
-def sigma_rule(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Points (2 size + 1, size) and positive weights that integrate cubics exactly under N(0, I)."""
-    reach = max(size, 3)
-    eye = torch.eye(size, dtype=like.dtype, device=like.device) * math.sqrt(reach)
-    weights = torch.cat([like.new_full((1,), 1 - size / reach), like.new_full((2 * size,), 0.5 / reach)])
-    return torch.cat([eye.new_zeros(1, size), eye, -eye]), weights
 
 
 def site_value(site: Site, x: Tensor) -> Tensor:

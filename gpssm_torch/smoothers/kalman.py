@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from gpssm_torch.gp.quadrature import sigma_rule
 from gpssm_torch.runtime.checks import require_choice
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.smoothers.cpu import driver
@@ -17,7 +18,6 @@ from gpssm_torch.smoothers.gaussian import (
     require_gaussian,
     safe_root,
     sample_backward,
-    sigma_rule,
 )
 from gpssm_torch.ssm.protocol import Backend, Cloud, GaussianMarkovModel, MarkovModel, Sweep
 

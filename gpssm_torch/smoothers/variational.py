@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from gpssm_torch.gp.quadrature import sigma_rule
 from gpssm_torch.runtime.checks import require_choice, require_count
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.smoothers.cpu import driver
-from gpssm_torch.smoothers.gaussian import apply, eye_like, require_gaussian, safe_root, sample_backward, sigma_rule
+from gpssm_torch.smoothers.gaussian import apply, eye_like, require_gaussian, safe_root, sample_backward
 from gpssm_torch.smoothers.kalman import GaussianPass, KalmanSmoother, gaussian_pass
 from gpssm_torch.ssm.protocol import Backend, Cloud, GaussianMarkovModel, MarkovModel, Sweep
 

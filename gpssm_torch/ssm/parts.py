@@ -13,6 +13,7 @@ from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.protocol import Backend, Smoother
 from gpssm_torch.ssm.record import Record
 from gpssm_torch.ssm.transition import Transition
+from gpssm_torch.ssm.tuning import Tuning
 
 
 class Stream(NamedTuple):
@@ -86,6 +87,7 @@ class Parts(nn.Module):
         self.delay: tuple[int, ...] = (0,) * transition.input_dim
         self.recent_inputs: np.ndarray | None = None  # the stream's last, before the delay
         self.bands: list[Band] = []  # by rising horizon
+        self.tunings: list[Tuning] = []  # further estimates of a population's rates
         self.others: list[Parts] = []  # further members, which stay on the CPU. Their delays add to this one
         self.register_buffer("marker", torch.zeros((), dtype=torch.float64), persistent=False)  # follows `to`
 
@@ -115,7 +117,7 @@ class Parts(nn.Module):
 
     def forget_validation(self) -> None:
         """Become a single model without a joint posterior, as it must before it is trained further."""
-        self.others, self.bands, self.transition.doubt, self.likelihood.doubt = [], [], None, None
+        self.others, self.bands, self.tunings, self.transition.doubt, self.likelihood.doubt = [], [], [], None, None
 
     def series(self, y: Any, inputs: Any, future: int = 0) -> Series:
         """`checked` data, with the inputs delayed as the transition takes them."""

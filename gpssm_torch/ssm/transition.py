@@ -78,6 +78,7 @@ class Transition(DoubleModule):
         # How large B / Q got on the training states: beyond it, online learning adds inducing points.
         self.register_buffer("coverage", torch.zeros((), dtype=torch.float64))
         self.doubt: Doubt | None = None
+        self.occupied: Tensor | None = None  # (1 + D, D): the moments of all the states, if p(x₀) has others
         self.tie_integrators()
 
     def tie_integrators(self) -> None:
@@ -239,6 +240,13 @@ class Transition(DoubleModule):
         with seeded(resolve_seed(seed), self.linear.device):
             start = self.initial_distribution().sample((count,))
             return self.state_scaler.restore(prior.sample_trajectories(self.dynamics(), start, controls))
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean (D,) and covariance (D, D) of the training states, in standard units."""
+        if self.occupied is None:
+            return self.initial_mean, self.initial_covariance
+        occupied = self.occupied.to(self.linear.device)
+        return occupied[0], occupied[1:]
 
     def initial_distribution(self) -> dist.MultivariateNormal:
         """p(x₀) in standard units."""

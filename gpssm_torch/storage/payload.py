@@ -20,6 +20,7 @@ from gpssm_torch.ssm.likelihoods.module import ModuleLikelihood
 from gpssm_torch.ssm.parts import Alarm, Band, Ledger, Parts, Stream
 from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.transition import Transition
+from gpssm_torch.ssm.tuning import Tuning
 from gpssm_torch.storage import blueprint
 
 FORMAT = "gpssm-torch"
@@ -117,6 +118,8 @@ def pack(model: Parts) -> dict[str, Any]:
         "delay": list(model.delay),
         "recent_inputs": None if model.recent_inputs is None else torch.from_numpy(model.recent_inputs.copy()),
         "doubts": [part.doubt and list(part.doubt) for part in (transition, model.likelihood)],
+        "occupied": None if transition.occupied is None else transition.occupied.cpu(),
+        "tunings": [list(tuning) for tuning in model.tunings],
         "warp": model.likelihood.warp and list(model.likelihood.warp),
         "bands": [list(band) for band in model.bands],
         "others": [pack(member) for member in model.others],
@@ -146,6 +149,7 @@ def fill_parts(model: Parts, payload: dict[str, Any]) -> None:
     model.delay, model.bands = tuple(payload["delay"]), [Band(*band) for band in payload["bands"]]
     model.recent_inputs = None if payload["recent_inputs"] is None else payload["recent_inputs"].numpy()
     model.transition.doubt, model.likelihood.doubt = (doubt and Doubt(*doubt) for doubt in payload["doubts"])
+    model.transition.occupied, model.tunings = payload["occupied"], [Tuning(*part) for part in payload["tunings"]]
     model.likelihood.warp = payload["warp"] and Warp(*payload["warp"])
     if payload["float32"]:
         model.float()
@@ -181,6 +185,8 @@ def payload_of(content: Any, path: str | os.PathLike[str]) -> dict[str, Any]:
             "recent_inputs": None,
             "doubts": [None, None],
             "warp": None,
+            "occupied": None,
+            "tunings": [],
             "ledger": None,
             "bands": [],
             "others": [],

@@ -24,7 +24,7 @@ def has_free_scale(model: Parts, settings: Choices) -> bool:
 def normalise(model: Parts, curvatures: dict[str, torch.Tensor]) -> None:
     """Divide the states by their standard deviations, in place. The distribution of the data does not change."""
     transition, likelihood = model.transition, model.likelihood
-    scale = transition.initial_covariance.diagonal().sqrt()
+    scale = transition.moments()[1].diagonal().sqrt()
 
     def padded(width: int) -> torch.Tensor:
         return torch.nn.functional.pad(scale, (0, width - len(scale)), value=1.0)
@@ -33,6 +33,8 @@ def normalise(model: Parts, curvatures: dict[str, torch.Tensor]) -> None:
     transition.log_noise.sub_(2 * scale.log())
     transition.initial_mean.div_(scale)
     transition.initial_covariance.div_(torch.outer(scale, scale))
+    if transition.occupied is not None:
+        transition.occupied = transition.occupied / torch.cat([scale[None], torch.outer(scale, scale)])
     transition.gp.rescale(padded(transition.state_dim + transition.input_dim), scale)
     likelihood.rescale(scale)
     for name, curvature in curvatures.items():

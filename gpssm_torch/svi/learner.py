@@ -20,7 +20,7 @@ from gpssm_torch.ssm.samples import Samples
 from gpssm_torch.svi import gauge
 from gpssm_torch.svi.choices import Choices
 from gpssm_torch.svi.linear import LinearMaps
-from gpssm_torch.svi.segments import Minibatch
+from gpssm_torch.svi.segments import MANY_TRIALS, Minibatch
 
 SAMPLED_ROWS = 2000  # a step draws about this many states, in as many paths as that takes
 # The data hold a slow mode so loosely that sampling noise makes it wander. The linear part, which costs little for
@@ -44,6 +44,13 @@ class TrainingError(ValueError):
 class Outcome(NamedTuple):
     bound: float  # per row, before the step
     ess: float
+
+
+def learns_first_state(model: Parts, series: Series, minibatch: Minibatch) -> bool:
+    """Whether a step sees enough whole trials of counts. Otherwise p(x₀) has the moments of all the states."""
+    lengths = series.lengths
+    whole = all(window.stop - window.start == lengths[window.trial] for window in minibatch.windows)
+    return model.likelihood.counts and len(lengths) >= MANY_TRIALS and whole
 
 
 def _same(tensor: Tensor) -> Tensor:
@@ -102,7 +109,7 @@ class Learner(Generic[Model]):
             self.last = samples = Samples.of(batch, sweep.states[:, :count], sweep.successors[:, :count], weights)
         old = [gp.frozen_basis() for gp in self.gps]
         old_mean = model.transition.prior_mean(old[0], old[0].points)
-        self.maps.update_transition(every_path, rho, self.average)
+        self.maps.update_transition(every_path, rho, self.average, learns_first_state(model, series, minibatch))
         self.maps.update_emission(samples, rho, self.average)
         objective = self.objective(samples, rho, old, old_mean)
         if objective.requires_grad:
@@ -137,6 +144,8 @@ class Learner(Generic[Model]):
             held = self._carried(likelihood.gp, bases[1], old[1])
             posterior = Posterior(bases[1], held.posterior())
             total = total - posterior.q.kl()
+        elif not any(parameter.requires_grad for parameter in likelihood.parameters()):
+            return total
         fit, target, share = likelihood.bound_term(samples, posterior)
         if target is not None:
             self._step_natural(self.gps[1], held, target, rho * share)

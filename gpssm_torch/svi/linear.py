@@ -105,7 +105,10 @@ class LinearMaps:
                 self.free[quantity.columns[0]][:, quantity.columns[1]] = 0
 
     @torch.no_grad()
-    def update_transition(self, samples: Samples, rho: float, average: Callable[[Tensor], Tensor]) -> None:
+    def update_transition(
+        self, samples: Samples, rho: float, average: Callable[[Tensor], Tensor], trials: bool = False
+    ) -> None:
+        """With whole `trials`, p(x₀) is learned from their first rows."""
         transition, size = self.model.transition, self.model.transition.state_dim
         gradient, curvature = map(average, transition_slopes(transition, *samples[3:]))
         transition.linear += self._step(transition, "linear", gradient, curvature, rho)
@@ -117,11 +120,17 @@ class LinearMaps:
             matrix += change
             if "state_offset" not in self.fixed:
                 transition.linear[:, -1] -= change @ mean
-        if "initial_mean" not in self.fixed:
-            transition.initial_mean.copy_(mean)
-        if "initial_covariance" not in self.fixed:
-            spread = gram[:size, :size] / gram[-1, -1] - torch.outer(mean, mean)
-            transition.initial_covariance.copy_(spread + torch.diag_embed(1e-4 * spread.diagonal().abs() + 1e-6))
+        spread = gram[:size, :size] / gram[-1, -1] - torch.outer(mean, mean)
+        spread, share = spread + torch.diag_embed(1e-4 * spread.diagonal().abs() + 1e-6), 1.0
+        transition.occupied = torch.cat([mean[None], spread]) if trials else None
+        if trials:  # as if D further trials had begun anywhere
+            firsts, own = samples.states[:, :, 0].flatten(0, 1), len(samples.states) / (len(samples.states) + size)
+            square = torch.lerp(spread + mean.outer(mean), average(firsts.T @ firsts) / len(firsts), own)
+            mean = torch.lerp(mean, average(firsts.mean(0)), own)
+            spread, share = square - mean.outer(mean), rho
+        for name, value in (("initial_mean", mean), ("initial_covariance", spread)):
+            if name not in self.fixed:
+                getattr(transition, name).lerp_(value, share)
 
     @torch.no_grad()
     def update_emission(self, samples: Samples, rho: float, average: Callable[[Tensor], Tensor]) -> None:

@@ -10,6 +10,7 @@ from gpssm_torch.data.series import Series, Window
 BATCH_ROWS = 3000  # more rows than this, padding included, are learned by SVI
 STEP_ROWS = 2400  # about how many rows an SVI step counts
 PILOT_ROWS = 3000
+MANY_TRIALS = 8  # show how a trial begins
 SHORT_ROWS = 50  # the PyTorch path pays for each row in turn, and little for more sequences side by side
 
 
@@ -44,8 +45,15 @@ def chopped(series: Series) -> Series:
 
 
 def random_segments(series: Series, shape: Segments, seed: int) -> Minibatch:
-    """Segments may overhang a trial's ends, so every row is as likely as any other. Their starts are stratified."""
+    """Segments may overhang a trial's ends, so every row is as likely as any other. Their starts are stratified.
+
+    Many trials that are no longer than a segment are taken whole.
+    """
     lengths, rng = np.array(series.lengths), np.random.default_rng(seed)
+    if len(lengths) >= MANY_TRIALS and shape.length >= lengths.max():
+        chosen = rng.permutation(len(lengths))[: shape.number].tolist()
+        weights = np.arange(lengths[chosen].max()) < lengths[chosen, None]
+        return Minibatch([Window(k, 0, int(lengths[k])) for k in chosen], weights * (len(lengths) / len(chosen)))
     ends = np.cumsum(lengths + shape.length - 1)
     positions = ((np.arange(shape.number) + rng.random(shape.number)) * ends[-1] / shape.number).astype(np.int64)
     trials = ends.searchsorted(positions.clip(max=ends[-1] - 1), side="right")

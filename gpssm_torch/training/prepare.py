@@ -10,6 +10,7 @@ import torch
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.checks import warn_unused
+from gpssm_torch.training.population import wants_tuning
 from gpssm_torch.training.second_order.convert import constrained_names, obstacle_to
 from gpssm_torch.training.second_order.estimate import Rows
 from gpssm_torch.training.second_order.pilot import rows_for, workshop_for
@@ -88,7 +89,13 @@ def prepare(
     if not excuse:
         notify("looking for a transform")
         settings = _survey_series(series, settings)
-    if not refined and excuse and settings.refine and settings.members not in (1, Settings.members):
+    if (
+        not refined
+        and excuse
+        and not wants_tuning(probe, series)
+        and settings.refine
+        and settings.members not in (1, Settings.members)
+    ):
         warn_unused(["members"], "this model has no second-order stage, and so is a single one")
     if refined and model is None:
         notify("looking for dead times and the number of states")

@@ -42,7 +42,7 @@ class Kept(NamedTuple):
 
 def prior_moments(model: Parts) -> Tensor:
     """The training rows' mean products of states, inputs and 1, as far as the model still knows them."""
-    mean, covariance = model.transition.initial_mean.cpu(), model.transition.initial_covariance.cpu()
+    mean, covariance = (part.cpu() for part in model.transition.moments())
     centre = torch.cat([mean, mean.new_zeros(model.transition.input_dim), mean.new_ones(1)])
     return torch.block_diag(covariance, torch.eye(model.transition.input_dim), torch.zeros(1, 1)) + centre.outer(centre)
 

@@ -15,7 +15,14 @@ class Snapshot:
         self.values = [(tensor, tensor.detach().clone()) for tensor in tensors]
         places = [(strategy, "_variational_distribution"), (strategy, "inducing_points"), (model.transition, "doubt")]
         places += [(model, "stream"), (model, "ledger")]
-        places += [(model.likelihood, "doubt"), (model, "others"), (model, "bands"), (model, "record")] * whole
+        places += [
+            (model.likelihood, "doubt"),
+            (model.transition, "occupied"),
+            (model, "tunings"),
+            (model, "others"),
+            (model, "bands"),
+            (model, "record"),
+        ] * whole
         self.attributes = [(owner, name, getattr(owner, name)) for owner, name in places]
 
     @torch.no_grad()

@@ -44,25 +44,23 @@ class Packed:
         self.lengths, self.family, self.exact_sites = model.lengths, emission.family, model.exact_sites
         self.dynamics = pack_dynamics(model.dynamics)
         self.emission_gp = pack_emission_gp(emission.function, emission.predictive)
-        self.inputs, self.matrix, self.shape = (
-            dense(model.inputs),
-            dense(emission.function.matrix),
-            dense(self.family.shape),
-        )
+        self.inputs, self.shape, matrix = map(dense, (model.inputs, self.family.shape, emission.function.matrix))
+        (self.matrix,) = carve((matrix.shape[1], padded(len(matrix))))
+        self.matrix[:, : len(matrix)] = matrix.T
         self.rows = [dense(part) for part in (emission.offsets, emission.values, emission.observed, emission.constants)]
         self.initial = dense(model.initial_mean), dense(model.initial_covariance)
         self.batch, self.steps, self.size = len(self.lengths), self.inputs.shape[1], len(self.initial[0])
 
     def arguments(self, b: int, count: int) -> list[Any]:
         """For sequence b and `count` points, padded. The last one is the belief."""
-        length, size, channels, family = self.lengths[b], self.size, len(self.shape), self.family
+        length, size, channels, family = self.lengths[b], self.size, self.matrix.shape[1], self.family
         rows = (part[b, :length] for part in self.rows)
         emission = PackedEmission(
             family.code, family.newton_steps, family.blurred, float(family.dof), self.shape, self.matrix, *rows
         )
         vector, matrix, sigma, gp = (size,), (size, size), padded(2 * size + 1), self.dynamics.gp
         belief = Belief(*carve(vector, matrix, vector, vector, matrix, vector, matrix, matrix, vector))
-        plane = Linearised(*carve((channels, size), *[(channels,)] * 4, (size, sigma), (size + 1,)))
+        plane = Linearised(*carve((size, channels), *[(channels,)] * 6, (size, sigma), (size + 1,)))
         moments, emission_moments = moments_for(gp, count), moments_for(self.emission_gp, max(count, sigma))
         return [gp, moments, self.inputs[b, :length], emission, self.emission_gp, emission_moments, plane, belief]
 

@@ -141,8 +141,8 @@ class Likelihood(DoubleModule, ABC):
         """What an average row says about the state, as a precision (D, D), if that is known."""
         return None
 
-    def expected_rates(self, batch: Batch, points: Tensor, weights: Tensor) -> Tensor:
-        """For counts, the rates (B, T, E) of Gaussian states given as sigma `points` (B, K, T, D) with `weights`."""
+    def expected_rates(self, batch: Batch, means: Tensor, roots: Tensor) -> Tensor:
+        """For counts, the rates (B, T, E) of Gaussian states with `means` (B, T, D) and `roots` (B, T, D, D)."""
         raise NotImplementedError
 
     def constant_log_density(self, y: Tensor, mean: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.gp.placement import place_gp
 from gpssm_torch.gp.posterior import Basis, Posterior
+from gpssm_torch.gp.quadrature import sigma_rule
 from gpssm_torch.gp.sparse import SparseGP
 from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.runtime.checks import require_choice
@@ -66,6 +67,13 @@ class GPLikelihood(LinearLikelihood):
         place_gp(self.gp, samples.z[:, : self.state_dim], scale)
         moments = self.predictor(samples.batch, samples.states)
         self.gp.variational_strategy.set_optimum(self.evidence(self.gp.frozen_basis(), *samples[:3], *moments))
+
+    def expected_rates(self, batch: Batch, means: Tensor, roots: Tensor) -> Tensor:
+        nodes, weights = sigma_rule(self.state_dim, means)
+        eta, variance = self.predictor(batch, (means.unsqueeze(2) + nodes @ roots.mT).transpose(1, 2))
+        mean = (eta * weights[:, None, None]).sum(1)
+        spread = (eta - mean.unsqueeze(1)).square() + (0 if variance is None else variance)
+        return self.family().averaged(mean, (spread * weights[:, None, None]).sum(1), self.ceiling)
 
     def bound_term(self, samples: Samples, posterior: Posterior | None) -> tuple[Tensor, Statistics, float]:
         assert posterior is not None

@@ -168,9 +168,18 @@ class LinearLikelihood(Likelihood):
         ridge = torch.ones_like(reach)
         ridge[self.shared_width - 1] = 1e-2
         if self.is_population:  # or a unit with a few spikes gets a tuning as sharp as they allow
-            ridge[: self.state_dim] = max(1.0, self.state_dim / LOG_RATE_VARIANCE)
+            ridge[: self.state_dim] = self._relevance(curvature)
         # Far from the optimum, Newton's step overshoots an exponential.
         return gradient - ridge * self.weights, curvature + ridge.diag(), reach * self.counts
+
+    def _relevance(self, curvature: Tensor) -> Tensor:
+        """Each state's precision (D,) of its loadings, by EM. That of a state which no unit needs grows without end."""
+        size, least = self.state_dim, max(1.0, self.state_dim / LOG_RATE_VARIANCE)
+        power, known = self.weights[:, :size].square().mean(0), curvature.diagonal(dim1=1, dim2=2)[:, :size]
+        precision = torch.full_like(power, least)
+        for _ in range(5):
+            precision = (power + (known + precision).reciprocal().mean(0)).reciprocal().clamp_min(least)
+        return torch.where(power > 0, precision, least)
 
     def _slopes(self, batch: Batch, states: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         outputs = batch.outputs.unsqueeze(1)
@@ -277,12 +286,10 @@ class LinearLikelihood(Likelihood):
         rate = self.family().mean(eta) if variance is None else self.family().averaged(eta, variance)
         return torch.where(batch.outputs.isnan().unsqueeze(1), torch.minimum(rate, self.ceiling), rate)
 
-    def expected_rates(self, batch: Batch, points: Tensor, weights: Tensor) -> Tensor:
-        eta, variance = self.predictor(batch, points)
-        weights = weights[:, None, None]
-        mean = (eta * weights).sum(1)
-        spread = (eta - mean.unsqueeze(1)).square() + (0 if variance is None else variance)
-        return self.family().averaged(mean, (spread * weights).sum(1), self.ceiling)
+    def expected_rates(self, batch: Batch, means: Tensor, roots: Tensor) -> Tensor:
+        eta, matrix = self.predictor(batch, means.unsqueeze(1))[0][:, 0], self.weights[:, : self.state_dim]
+        variance = (roots @ roots.mT).flatten(2) @ (matrix.unsqueeze(1) * matrix.unsqueeze(2)).flatten(1).T
+        return self.family().averaged(eta, variance.clamp_min(0), self.ceiling)
 
     def draw(self, batch: Batch, states: Tensor) -> Tensor:
         eta, variance = self.predictor(batch, states)

@@ -26,6 +26,7 @@ from gpssm_torch.svi import segments
 from gpssm_torch.svi.learner import NOISE_FLOOR, Learner
 from gpssm_torch.svi.schedule import HANDOVER, Schedule
 from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
+from gpssm_torch.training.population import PopulationStage, wants_tuning
 from gpssm_torch.training.prepare import prepare
 from gpssm_torch.training.second_order.convert import constrained_names, obstacle_to
 from gpssm_torch.training.second_order.plants import PlantStage
@@ -67,7 +68,7 @@ class GPSSMModule(pl.LightningModule):
         self._resuming = False  # Lightning does not say so before `setup`, whose search a checkpoint would replace
         self._segments: segments.Segments | None = None
         self._ess: list[float] = []
-        self._stage: Stage | None = None
+        self._stage: Stage | PopulationStage | None = None
         self._stage_state: dict[str, Any] | None = None  # from a checkpoint
         self._delayed: dict[bool, Series] = {}
         self.finished = False
@@ -112,7 +113,8 @@ class GPSSMModule(pl.LightningModule):
         self.model.record |= self._data.facts
         rejoin = self._data.refit and bool(self._data.split.held)
         self.schedule = Schedule(self._segments is not None, self.settings.max_steps, rejoin)
-        if self._refines and not obstacle_to(self.model) and (series.input_dim or self.model.transition.state_dim > 1):
+        handed_over = self._refines and not self.model.likelihood.counts and not obstacle_to(self.model)
+        if handed_over and (series.input_dim or self.model.transition.state_dim > 1):
             self.schedule.tolerance = HANDOVER
         self.learner, self._ess = Learner(self.model, smoother, self.settings), []
 
@@ -166,15 +168,23 @@ class GPSSMModule(pl.LightningModule):
 
     @property
     def _refines(self) -> bool:
+        if self.model.likelihood.counts:
+            return (
+                self.settings.refine
+                and self.settings.members > 1
+                and wants_tuning(self.model, self._data.training_series)
+            )
         if self.model.transition.input_dim:
             return self.settings.refine and is_plant(self.model)
         return not obstacle_to_series(self.model, self._data.training_series, self.settings, self._given[0] is not None)
 
-    def _new_stage(self, series: Series) -> Stage | None:
-        if not self._refines or obstacle_to(self.model):
+    def _new_stage(self, series: Series) -> Stage | PopulationStage | None:
+        if not self._refines or (not self.model.likelihood.counts and obstacle_to(self.model)):
             return None
         model = copy.deepcopy(self.model).cpu().double()
         model.zero_grad()
+        if model.likelihood.counts:
+            return PopulationStage(model, series)
         if series.input_dim:
             return PlantStage(model, series, self.settings, self._given[0] is not None)
         return SeriesStage(model, series, self.settings)
@@ -182,7 +192,7 @@ class GPSSMModule(pl.LightningModule):
     @torch.no_grad()
     def _refined(self, series: Series) -> GPSSM:
         """What the run would end with if it saw no more rows. The model stays as it is."""
-        if (stage := self._new_stage(series)) is None:
+        if self.model.likelihood.counts or (stage := self._new_stage(series)) is None:  # tunings change no score
             return self.model
         for phase in stage.phases:
             self.notify(f"{phase}, before the held-out rows join")

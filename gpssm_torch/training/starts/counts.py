@@ -14,6 +14,7 @@ from gpssm_torch.data.lags import Trials
 from gpssm_torch.training.starts.real import Start, principal_components, standardised
 
 SLOW_BINS = (100.0, 15.0, 400.0, 4.0)  # time constants of successive rate states
+MOST_FOUND_STATES = 16
 RHYTHM_CYCLES = 2.0  # an oscillator's time constant
 
 
@@ -97,6 +98,18 @@ def factors(counts: Trials, size: int) -> Start:
     return Start(
         "factor analysis", standardised([t @ projection for t in smooth], size), (np.diag(memory), 1 - memory**2)
     )
+
+
+def ample_size(counts: Trials) -> int:
+    """More states than a population needs: the prior on the loadings switches off the rest.
+
+    A component counts if it is larger than the largest that is left when each unit is shifted in time by itself.
+    """
+    rows = np.concatenate([gaussian_filter1d(trial, 2.0, axis=0) for trial in _deviations(counts)])
+    rows, rng = rows / (rows.std(0) + 1e-9), np.random.default_rng(0)
+    shifted = np.stack([np.roll(unit, rng.integers(len(rows))) for unit in rows.T], 1)
+    real, chance = (np.linalg.eigvalsh(part.T @ part) for part in (rows, shifted))
+    return int(min(4 + 2 * (real > chance[-1]).sum(), MOST_FOUND_STATES, rows.shape[1] // 3))
 
 
 def count_starts(counts: Trials, size: int, second_order: bool) -> Iterator[Start]:

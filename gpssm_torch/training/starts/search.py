@@ -29,11 +29,12 @@ from gpssm_torch.svi import segments
 from gpssm_torch.svi.learner import Learner, TrainingError
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adopt_units, build
-from gpssm_torch.training.starts.counts import count_starts
+from gpssm_torch.training.starts.counts import ample_size, count_starts
 from gpssm_torch.training.starts.initialise import initialise
 from gpssm_torch.training.starts.real import Start, real_starts
 
 TRIAL_STEPS = 20
+WHOLE_ROWS = 300  # an experiment's trials of up to this length are never cut
 SEARCH_STREAM = 1  # keeps the search's random numbers apart from the main run's
 
 
@@ -244,6 +245,8 @@ def _segments(model: GPSSM, series: Series, settings: Settings, on_cpu: bool) ->
         return None
     buffer = settings.buffer or int(np.clip(3 * _filter_memory(model, segments.pilot(series)), 10, 100))
     length = settings.segment_length or min(max(100 if fused else segments.SHORT_ROWS, 4 * buffer), max(series.lengths))
+    if model.likelihood.counts and len(series.lengths) >= segments.MANY_TRIALS and max(series.lengths) <= WHOLE_ROWS:
+        length = settings.segment_length or max(series.lengths)
     wanted = min(segments.STEP_ROWS, sum(series.lengths)) / length
     return segments.Segments(int(length), int(settings.num_segments or 2 * math.ceil(wanted / 2)), int(buffer))
 
@@ -260,6 +263,9 @@ def make_plan(
     search, size = _Search(series, settings, notify, brief), settings.implied_state_dim
     if model is not None:
         trial = search.best_start(model, compared=False)
+    elif size == "auto" and series.output_dim > 8 and build(settings, series, 2).likelihood.counts:
+        size = ample_size([np.asarray(trial, float) for trial in search.pilot.outputs])
+        trial = search.best_start(build(settings, series, size), compared=False)
     elif size == "auto":
         trial = search.best_dimension()
     else:
