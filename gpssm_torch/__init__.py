@@ -20,6 +20,7 @@ _HOMES = {
     "ParticleSmoother": "smoothers.particle",
     "GibbsSmoother": "smoothers.particle",
     "KalmanSmoother": "smoothers.kalman",
+    "ParallelSmoother": "smoothers.parallel",
     "VariationalSmoother": "smoothers.variational",
     "smooth_program": "smoothers.program",
     "read_table": "io.tables",
@@ -39,6 +40,7 @@ __all__ = [
     "KalmanSmoother",
     "LinearLikelihood",
     "NaturalStrategy",
+    "ParallelSmoother",
     "ParticleSmoother",
     "Settings",
     "SpikeTrains",
@@ -65,6 +67,7 @@ if TYPE_CHECKING:
     from gpssm_torch.model import GPSSM, load
     from gpssm_torch.report import plots
     from gpssm_torch.smoothers.kalman import KalmanSmoother
+    from gpssm_torch.smoothers.parallel import ParallelSmoother
     from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
     from gpssm_torch.smoothers.program import smooth_program
     from gpssm_torch.smoothers.variational import VariationalSmoother

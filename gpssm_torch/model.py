@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from gpssm_torch.inference import mixture, ranges, simulation, sweeps
 from gpssm_torch.inference.results import Forecast, Simulation, StateEstimate, in_layout
 from gpssm_torch.inference.streams import online
+from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import as_flag, given, require_count, warn_unused
 from gpssm_torch.runtime.seeds import derive_seed, resolve_seed, seeded
 from gpssm_torch.smoothers.particle import ParticleSmoother
@@ -144,7 +145,7 @@ class GPSSM(Parts):
         series = self.series(np.full((steps, self.likelihood.output_dim), np.nan), inputs)
         if initial_state is None:
             with seeded(derive_seed(seed, 0), self.device):
-                start = self.transition.initial_distribution().sample((samples,))
+                start = seeds.sample(self.transition.initial_distribution(), (samples,))
         else:
             start = self.transition.as_rows("initial_state", initial_state, self.transition.state_dim)
             if start.ndim > 2 or start[..., 0].numel() not in (1, samples) or not bool(start.isfinite().all()):

@@ -1,11 +1,15 @@
+import gpytorch
 import linear_gaussian as system
 import numpy as np
 import pytest
 import torch
 
 from gpssm_torch.gp.statistics import Statistics
-from gpssm_torch.smoothers.auxiliary import auxiliary_model
+from gpssm_torch.smoothers import parts
+from gpssm_torch.smoothers.auxiliary import EmissionModel, auxiliary_model
+from gpssm_torch.smoothers.flat import FlatStep
 from gpssm_torch.smoothers.kalman import KalmanSmoother, gaussian_filter
+from gpssm_torch.smoothers.parallel import ParallelSmoother, parallel_filter
 from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
 from gpssm_torch.smoothers.variational import Chain, VariationalSmoother, maximise
 from gpssm_torch.ssm.likelihoods.gp import GPLikelihood
@@ -18,6 +22,7 @@ SMOOTHERS = {
     "bootstrap": lambda backend: ParticleSmoother(12000, "bootstrap", backend=backend),
     "fixed_lag": lambda backend: ParticleSmoother(8000, method="fixed_lag", lag=6, backend=backend),
     "kalman": KalmanSmoother,
+    "parallel": lambda _: ParallelSmoother(),
     "variational": lambda backend: VariationalSmoother(backend=backend),
 }
 
@@ -42,11 +47,11 @@ def test_moments_and_evidence_match_the_exact_smoother(name, backend):
     sweep = SMOOTHERS[name](backend).run(linear_model(*trials), 3000, seed=0)
     for b, (y, u) in enumerate(trials):
         assert_matches_exact(sweep.states[b], sweep.successors[b], y, u, 0.06)
-        tolerance = 1e-5 if name in ("kalman", "variational") else 0.2
+        tolerance = 1e-5 if name in ("kalman", "variational", "parallel") else 0.2
         assert sweep.log_evidence[b].sum().item() == pytest.approx(system.exact(y, u)[2], abs=tolerance)
 
 
-@pytest.mark.parametrize("name", ["adapted", "kalman"])
+@pytest.mark.parametrize("name", ["adapted", "kalman", "parallel"])
 def test_float32_is_sound(name):
     y, u = system.sample(16)
     sweep = SMOOTHERS[name]("torch").run(linear_model((y, u), dtype=torch.float32), 3000, seed=0)
@@ -77,7 +82,7 @@ def test_maximising_the_bound_finds_the_exact_smoother_from_a_wrong_start():
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("name", ["adapted", "kalman"])
+@pytest.mark.parametrize("name", ["adapted", "kalman", "parallel"])
 def test_a_carried_cloud_continues_the_filter(name, backend):
     y, u = system.sample(20)
     smoother = SMOOTHERS[name](backend)
@@ -89,7 +94,7 @@ def test_a_carried_cloud_continues_the_filter(name, backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("name", ["adapted", "kalman"])
+@pytest.mark.parametrize("name", ["adapted", "kalman", "parallel"])
 def test_causal_samples_come_from_the_filter(name, backend):
     y, u = system.sample(12)
     states = SMOOTHERS[name](backend).run(linear_model((y, u)), 3000, seed=0, causal=True).states[0]
@@ -167,3 +172,56 @@ def test_one_seed_gives_one_result_and_leaves_the_generator_alone(backend):
     first, again, other = (ParticleSmoother(50, backend=backend).run(model, 3, seed).states for seed in (0, 0, 1))
     assert torch.equal(first, again) and not torch.equal(first, other)
     assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("structure", ["full", "second_order"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_parallel_filter_converges_to_the_sequential_one(family, structure):
+    model = nonlinear_model(family, "paper", structure)
+    expected = KalmanSmoother().run(model, 0, seed=0).log_evidence
+    torch.testing.assert_close(ParallelSmoother(26).run(model, 0, seed=0).log_evidence, expected, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_parallel_smoother_is_near_the_true_posterior(family):
+    model = nonlinear_model(family, None)
+    found, truth = (s.run(model, 4000, 0).states[0] for s in (ParallelSmoother(), ParticleSmoother(20_000)))
+    torch.testing.assert_close(found.mean(0), truth.mean(0), atol=0.25, rtol=0)
+    torch.testing.assert_close(found.std(0), truth.std(0), atol=0.15, rtol=0)
+
+
+def test_the_parallel_smoother_holds_in_float32_over_long_unequal_trials():
+    trials = [system.sample(3001), system.sample(700, 1)]
+    trials[0][0][1000:1500] = np.nan
+    found = parallel_filter(linear_model(*trials, dtype=torch.float32), None, 2, False)
+    exact = gaussian_filter(linear_model(*trials), None)
+    for ours, theirs in zip(
+        (*found.smoothed(), found.log_evidence), (*exact.smoothed(), exact.log_evidence), strict=True
+    ):
+        torch.testing.assert_close(ours.double(), theirs, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["adapted", "kalman", "parallel"])
+def test_trials_are_split_to_fit_in_memory(name, monkeypatch):
+    trials, sizes, part = [system.sample(n, n) for n in (9, 5, 7)], [], EmissionModel.part
+    monkeypatch.setattr(parts, "sequence_bytes", lambda *_: 2.0**26)
+    monkeypatch.setattr(parts, "free_memory", lambda _: 2.0**28)
+    monkeypatch.setattr(
+        EmissionModel, "part", lambda model, span: sizes.append(span.stop - span.start) or part(model, span)
+    )
+    sweep = SMOOTHERS[name]("torch").run(linear_model(*trials), 3000, seed=0)
+    assert sizes == [2, 2]
+    for b, (y, u) in enumerate(trials):
+        assert_matches_exact(sweep.states[b], sweep.successors[b], y, u, 0.07)
+        assert sweep.log_evidence[b].sum().item() == pytest.approx(system.exact(y, u)[2], abs=0.2)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, None])
+@pytest.mark.parametrize("objective", ["paper", "heteroscedastic", None])
+def test_the_flat_step_is_the_dynamics(objective, nu):
+    kernel = gpytorch.kernels.MaternKernel(nu) if nu else gpytorch.kernels.RBFKernel()
+    bent((transition := Transition(3, 1, num_inducing=7, structure="second_order", kernel=kernel)).gp, 0)
+    dynamics, z = transition.dynamics(objective), torch.randn(9, 4, generator=torch.Generator().manual_seed(0)).double()
+    (mean, variance, penalty), found = dynamics.step(z), FlatStep(dynamics)(z)
+    torch.testing.assert_close((found[0], found[1].expand_as(mean)), (mean, variance.sqrt()))
+    torch.testing.assert_close(found[2], None if penalty is None else -penalty[:, None])

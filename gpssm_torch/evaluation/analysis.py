@@ -10,6 +10,7 @@ from torch import Tensor
 from gpssm_torch.gp.functions import Functions
 from gpssm_torch.inference import simulation
 from gpssm_torch.model import GPSSM
+from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import require_count
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.ssm.dynamics import Dynamics, jacobian, join
@@ -154,7 +155,7 @@ def limit_cycle(model: GPSSM, inputs: Any = None, *, num_samples: int = 50, seed
     """
     dynamics, functions, control = _setting(model, inputs, num_samples, seed)
     with seeded(seed, model.device):
-        start = model.transition.initial_distribution().sample((num_samples,))
+        start = seeds.sample(model.transition.initial_distribution(), (num_samples,))
     paths = simulation.run_paths(model, dynamics, functions, start, control.expand(SETTLING_STEPS, -1), 0.0, seed)
     paths = paths[:, SETTLING_STEPS // 2 :].nan_to_num(1e6).clamp(-1e6, 1e6)
     periods = np.array([_period(path) for path in paths.cpu().numpy()])

@@ -13,6 +13,7 @@ from gpssm_torch.data.series import Series, Window, column_moments
 from gpssm_torch.evaluation.baseline import Autoregression
 from gpssm_torch.inference import mixture, sweeps
 from gpssm_torch.model import GPSSM
+from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.ssm.dynamics import join
 from gpssm_torch.ssm.record import Scores
@@ -100,9 +101,9 @@ def rank_histogram(model: GPSSM, scored: Series, begins: list[int]) -> torch.Ten
         after = model.batch(head, [Window(window.trial, first + 1, window.stop)])
         with seeded(window.trial, model.device):
             steps = [dynamics.step(join(x.double(), before.inputs[0])) for x in states[:, first - window.start : -1]]
-            following = torch.stack([mean + variance.sqrt() * torch.randn_like(mean) for mean, variance, _ in steps])
+            following = torch.stack([mean + variance.sqrt() * seeds.normal(mean) for mean, variance, _ in steps])
             draws, actual = model.likelihood.draw(after, following.unsqueeze(0))[0], after.outputs[0]
-            rank = (draws < actual).sum(0) + torch.rand_like(actual) * (1 + (draws == actual).sum(0))
+            rank = (draws < actual).sum(0) + seeds.uniform(actual) * (1 + (draws == actual).sum(0))
         ranks.append((rank / 100)[~actual.isnan()].cpu())
     return torch.histc(torch.cat([torch.zeros(0, dtype=torch.float64), *ranks]), 20, 0, 1)
 

@@ -9,6 +9,8 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from gpssm_torch.runtime import seeds
+
 SMALLEST_SQUARE = 1e-30  # keeps the gradient of a distance finite at zero
 
 
@@ -72,10 +74,10 @@ class Stationary:
 
     def sample_frequencies(self, shape: tuple[int, ...]) -> Tensor:
         """Draws (*shape, P) from the kernel's spectral density, in radians per unit of input."""
-        normal = torch.randn(*shape, len(self.rates), dtype=self.rates.dtype, device=self.rates.device)
+        normal = seeds.normal(self.rates, *shape, len(self.rates))
         if self.smoothness == math.inf:
             return math.sqrt(2) * normal * self.rates
-        chi = torch.randn(*shape, round(2 * self.smoothness), dtype=normal.dtype, device=normal.device)
+        chi = seeds.normal(normal, *shape, round(2 * self.smoothness))
         return normal * self.rates / chi.square().sum(-1, keepdim=True).sqrt()
 
 

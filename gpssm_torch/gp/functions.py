@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpssm_torch.gp.covariance import Stationary
 from gpssm_torch.gp.posterior import Posterior
-from gpssm_torch.runtime.seeds import options_of
+from gpssm_torch.runtime import seeds
 
 WAVES = 96  # each draw has frequencies of its own, so the draws' covariance is exact for any number
 
@@ -28,21 +28,21 @@ class Functions:
     def draw(
         posterior: Posterior, count: int, *, with_residual: bool, changes: tuple[Tensor, Tensor] | None = None
     ) -> "Functions":
-        """Draw from the global generator. The residual needs a spectral density: an RBF or Matérn kernel.
+        """The residual needs a spectral density: an RBF or Matérn kernel.
 
         The `changes` of a `Doubt` take the place of draws from q(u).
         """
         basis, q = posterior.basis, posterior.q
-        outputs, like = len(q.mean), options_of(q.mean)
-        noise = torch.randn(count, *q.mean.shape, **like) * (changes is None)
+        outputs = len(q.mean)
+        noise = seeds.normal(q.mean, count, *q.mean.shape) * (changes is None)
         whitened = (q.mean + torch.einsum("sgm,gmn->sgn", noise, q.root)) * basis.amplitude.unsqueeze(-1)
         whiten = basis.whiten.expand(outputs, -1, -1)
         if with_residual and isinstance(basis.covariance, Stationary):
             frequencies = basis.covariance.sample_frequencies((count, WAVES))
         else:
             frequencies = q.mean.new_zeros(count, 0, basis.points.shape[-1])
-        phases = 2 * math.pi * torch.rand(frequencies.shape[:2], **like)
-        heights = torch.randn(*phases.shape, outputs, **like) * basis.amplitude * math.sqrt(2 / WAVES)
+        phases = 2 * math.pi * seeds.uniform(q.mean, *frequencies.shape[:2])
+        heights = seeds.normal(phases, *phases.shape, outputs) * basis.amplitude * math.sqrt(2 / WAVES)
         at_points = torch.cos(basis.points @ frequencies.mT + phases.unsqueeze(1)) @ heights
         whitened = whitened - torch.einsum("gmn,sng->sgm", whiten, at_points)
         weights = torch.einsum("sgm,gmn->sgn", whitened, whiten)

@@ -42,12 +42,23 @@ def _batched_mean(mean: Mean, outputs: int, z: Tensor) -> Tensor:
     return mean(z.double()).expand(outputs, len(z)).to(z.dtype)
 
 
+def is_plain(tensor: Tensor) -> bool:
+    """Whether its values can be read at once: it is on the CPU, and no function is being transformed or compiled."""
+    if not tensor.is_cpu or torch.compiler.is_compiling():
+        return False
+    try:
+        tensor.detach().data_ptr()
+    except RuntimeError:
+        return False
+    return True
+
+
 def _fingerprint(module: nn.Module, skip: nn.Module | None) -> list[Any]:
     """The values of a module's tensors. Version counters would miss GPyTorch's setters, which write to `.data`."""
     if module is skip:
         return []
     tensors = (*module._parameters.values(), *module._buffers.values())
-    values: list[Any] = [(t.device, t.detach().cpu().numpy().tobytes()) for t in tensors if t is not None]
+    values: list[Any] = [t.detach().numpy().tobytes() for t in tensors if t is not None]
     for child in module._modules.values():
         if child is not None:
             values += [id(child), *_fingerprint(child, skip)]
@@ -119,7 +130,12 @@ class SparseGP(ApproximateGP):
             )
 
     def frozen_basis(self) -> Basis:
-        """`basis(frozen=True)`, factorised again only when the value of a parameter in θ has changed."""
+        """`basis(frozen=True)`, factorised again only when the value of a parameter in θ has changed.
+
+        On a device it is factorised every time, which unlike a comparison does not wait for the device.
+        """
+        if not is_plain(self.variational_strategy.inducing_points):
+            return self.basis(frozen=True)
         key = _fingerprint(self, self.variational_strategy._variational_distribution)
         if self._basis is None or self._basis[0] != key:
             with torch.inference_mode(False):  # or its tensors could not take part in a later backward pass
@@ -128,6 +144,8 @@ class SparseGP(ApproximateGP):
 
     def posterior(self) -> Posterior:
         """The frozen posterior, likewise."""
+        if not is_plain(self.variational_strategy.inducing_points):
+            return Posterior(self.basis(frozen=True), self.variational_strategy.absorbed().posterior())
         basis, key = self.frozen_basis(), _fingerprint(self.variational_strategy._variational_distribution, None)
         if self._posterior is None or self._posterior[0] != key or self._posterior[1].basis is not basis:
             with torch.inference_mode(False):

@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from gpssm_torch.data.batch import Batch
-from gpssm_torch.smoothers.auxiliary import auxiliary_model
-from gpssm_torch.smoothers.gaussian import require_gaussian
+from gpssm_torch.smoothers.auxiliary import EmissionModel, auxiliary_model
 from gpssm_torch.smoothers.kalman import gaussian_pass
+from gpssm_torch.smoothers.parallel import ParallelSmoother, parallel_filter
 from gpssm_torch.ssm.dynamics import join
 from gpssm_torch.ssm.parts import Parts
 
@@ -15,8 +15,12 @@ def own_rates(model: Parts, batch: Batch, causal: bool = False) -> tuple[Tensor,
 
     An unobserved unit's rate is the mean of a wide log-normal, which a few sampled paths estimate badly.
     """
-    predictive = require_gaussian(auxiliary_model(model.transition, model.likelihood, batch, model.dtype), "Kalman")
-    result = gaussian_pass(predictive, model.backend)
+    predictive = auxiliary_model(model.transition, model.likelihood, batch, model.dtype)
+    assert isinstance(predictive, EmissionModel)
+    if model.device.type == "cpu":
+        result = gaussian_pass(predictive, model.backend)
+    else:
+        result = parallel_filter(predictive, None, ParallelSmoother.iterations, causal)
     means, roots = (part.double() for part in (result[:2] if causal else result.smoothed()))
     return join(means, batch.inputs), model.likelihood.expected_rates(batch, means, roots)
 

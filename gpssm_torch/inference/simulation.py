@@ -14,6 +14,7 @@ from gpssm_torch.gp.functions import WAVES, Functions
 from gpssm_torch.gp.linear import affine_change
 from gpssm_torch.inference.results import Forecast, Simulation
 from gpssm_torch.inference.sweeps import Diverged, final_cloud, sweep
+from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.memory import require_memory
 from gpssm_torch.runtime.seeds import derive_seed, seeded
 from gpssm_torch.smoothers.cpu import driver
@@ -52,11 +53,9 @@ def run_paths(
         z = join(rows[-1], control)
         x = dynamics.function.under(functions, z.unsqueeze(1))[:, 0]
         if white:
-            x = x + noise * dynamics.step(z)[1].sqrt() * torch.randn_like(x)
+            x = x + noise * dynamics.step(z)[1].sqrt() * seeds.normal(x)
         elif noise:
-            x = x + noise * torch.nn.functional.pad(
-                dynamics.noise.sqrt(), (dynamics.integrators, 0)
-            ) * torch.randn_like(x)
+            x = x + noise * torch.nn.functional.pad(dynamics.noise.sqrt(), (dynamics.integrators, 0)) * seeds.normal(x)
         rows.append(x)
     return torch.stack(rows, 1)
 
@@ -70,7 +69,7 @@ def band_at(model: Parts, horizon: int) -> Band | None:
 
 def _disturbance(band: Band, count: int, steps: int) -> Tensor:
     """Paths (S, T, E) in opposite pairs. Each has a variance of its own, as the band's is only an estimate."""
-    rng, pairs = np.random.default_rng(int(torch.randint(2**62, ()))), (count + 1) // 2
+    rng, pairs = seeds.numpy_generator(), (count + 1) // 2
     shocks = rng.standard_normal((pairs, steps, len(band.variance))) * np.sqrt(
         band.dof / rng.chisquare(band.dof, (pairs, 1, 1))
     )

@@ -2,16 +2,21 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TypeGuard
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal
 
 from gpssm_torch.fused.particles import COLLAPSED
-from gpssm_torch.runtime.seeds import options_of
+from gpssm_torch.runtime import seeds
+from gpssm_torch.smoothers.auxiliary import AuxiliaryModel
 from gpssm_torch.smoothers.gaussian import Conditioned, condition, moments, safe_root, site_value
 from gpssm_torch.ssm.protocol import Cloud, GaussianMarkovModel, MarkovModel, Site
+
+BLOCK = 32  # rows whose diagnostics are worked out together
+
+Step = tuple[Tensor, Tensor] | Distribution  # a diagonal normal one is its mean (B, N, D) and deviation, maybe (D,)
 
 
 def rescue_threshold(num_particles: int) -> float:
@@ -25,15 +30,15 @@ def rescue_threshold(num_particles: int) -> float:
 
 @dataclass
 class Trace:
-    """What a filter leaves for its smoother: lists over rows. Parents and lookaheads start at row 1."""
+    """What a filter leaves for its smoother: lists over rows. Parents, steps and any lookaheads start at row 1."""
 
     points: list[Tensor] = field(default_factory=list)  # (B, N, D)
-    log_weights: list[Tensor] = field(default_factory=list)  # (B, N)
+    log_weights: list[Tensor] = field(default_factory=list)  # (B, N), not normalised
     parents: list[Tensor] = field(default_factory=list)  # (B, N): each particle's index in the row before
     lookaheads: list[Tensor] = field(default_factory=list)  # (B, N): how much the observation favoured that parent
-    steps: list[Distribution] = field(default_factory=list)  # the transition from each particle's parent
-    log_evidence: list[Tensor] = field(default_factory=list)  # (B,)
-    ess: list[Tensor] = field(default_factory=list)  # (B,)
+    steps: list[Step] = field(default_factory=list)  # the transition from each particle's parent
+    log_evidence: list[Tensor] = field(default_factory=list)  # (B, rows), a block at a time
+    ess: list[Tensor] = field(default_factory=list)  # likewise
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
@@ -42,43 +47,46 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(1, index.reshape(*index.shape, *[1] * len(trailing)).expand(*index.shape, *trailing))
 
 
-def draw_indices(weights: Tensor, count: int, *, systematic: bool = False) -> Tensor:
-    """Indices (B, count) with the probabilities `weights` (B, N)."""
-    like = options_of(weights)
-    uniform = torch.rand(len(weights), 1 if systematic else count, **like)
-    if systematic:
-        uniform = (uniform + torch.arange(count, **like)) / count
-    return torch.searchsorted(weights.cumsum(-1), uniform).clamp_max(weights.shape[-1] - 1)
+def draw_indices(weights: Tensor, count: int, grid: Tensor | None = None) -> Tensor:
+    """Indices (B, count) with the probabilities `weights` (B, N). With the `grid` k / count, they are systematic."""
+    uniform = seeds.uniform(weights, len(weights), count if grid is None else 1)
+    places = uniform if grid is None else torch.add(grid, uniform, alpha=1 / count)
+    return torch.searchsorted(weights.cumsum(-1), places).clamp_max_(weights.shape[-1] - 1)
 
 
-def log_step_density(step: Distribution, x: Tensor) -> Tensor:
-    """`step.log_prob(x)` up to a constant. A noiseless component counts as a very narrow one."""
-    if not is_diagonal(step):
+def step_from(model: MarkovModel, t: int, x: Tensor) -> tuple[Step, Tensor | None]:
+    if isinstance(model, AuxiliaryModel):
+        mean, std, potential = model.advance(t, x)
+        return (mean, std), potential
+    step, potential = model.step(t, x)
+    if isinstance(step, Independent) and isinstance(step.base_dist, Normal):
+        return (step.base_dist.loc, step.base_dist.scale), potential
+    return step, potential
+
+
+def pick_steps(step: tuple[Tensor, Tensor], index: Tensor) -> tuple[Tensor, Tensor]:
+    return pick(step[0], index), step[1] if step[1].ndim == 1 else pick(step[1], index)
+
+
+def log_step_density(step: Step, x: Tensor) -> Tensor:
+    """Up to a constant. A noiseless component counts as a very narrow one."""
+    if isinstance(step, Distribution):
         return step.log_prob(x)
-    std = step.stddev.clamp_min(1e-10)
-    return -(0.5 * ((x - step.mean) / std).square() + std.log()).sum(-1)
-
-
-def is_diagonal(step: Distribution) -> TypeGuard[Independent]:
-    return isinstance(step, Independent) and isinstance(step.base_dist, Normal)
-
-
-def _of_parents(step: Distribution, parents: Tensor) -> Distribution | None:
-    if not is_diagonal(step):
-        return None
-    normal = step.base_dist
-    chosen = Normal(pick(normal.loc, parents), pick(normal.scale, parents), validate_args=False)
-    return Independent(chosen, 1, validate_args=False)
-
-
-def _normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Normalised log weights, and the log of their former sum (B,)."""
-    normalised = log_weights.log_softmax(-1)
-    return normalised, log_weights.amax(-1) - normalised.amax(-1)
+    std = step[1].clamp_min(1e-10)
+    return -(0.5 * ((x - step[0]) / std).square() + std.log()).sum(-1)
 
 
 def _effective_size(weights: Tensor) -> Tensor:
     return torch.linalg.vecdot(weights, weights).reciprocal()
+
+
+class _Row(NamedTuple):
+    """What a row's diagnostics need, each (B, N). The log weights are not normalised."""
+
+    before: Tensor  # of the row before
+    selection: Tensor  # those by which parents were drawn
+    after: Tensor
+    fallback: Tensor  # the selection, had every parent's lookahead been the whole cloud's
 
 
 class ParticleFilter:
@@ -88,78 +96,89 @@ class ParticleFilter:
         self.model, self.count, self.reference = model, count, reference
         self.guide = model if adapted and isinstance(model, GaussianMarkovModel) else None
         self.rescues = self.guide is not None and reference is None
+        self.trace = Trace()
+        self.rows: list[_Row] = []
 
     def run(self, start: Cloud | None, keep: bool) -> Trace:
         """Filter every row. Unless `keep`, only the last row's particles stay in the trace."""
-        trace = Trace()
-        self._begin(trace, start)
+        trace = self.trace
+        self._begin(start)
         for t in range(1, max(self.model.lengths)):
-            self._advance(trace, t)
+            if len(self.rows) == BLOCK:
+                self._diagnose()
+            self._advance(t, keep)
             if not keep:
-                del trace.points[0], trace.log_weights[0], trace.parents[0], trace.lookaheads[0], trace.steps[0]
+                del trace.points[0], trace.log_weights[0]
+        self._diagnose()
         return trace
 
-    def _begin(self, trace: Trace, start: Cloud | None) -> None:
-        shape = torch.Size([len(self.model.lengths), self.count])
+    def _begin(self, start: Cloud | None) -> None:
+        shape, correction, evidence = (len(self.model.lengths), self.count), None, None
         if start is not None:
-            x = pick(start.points, draw_indices(start.log_weights.exp(), self.count, systematic=True))
-            self._weigh(trace, x, None, x.new_zeros(shape[0]), None)
+            x = start.points
         elif self.guide is None:
-            x = self._pin(0, self.model.initial().sample(shape))
-            self._weigh(trace, x, self.model.log_likelihood(0, x), x.new_zeros(shape[0]), None)
+            x = self._pin(0, seeds.sample(self.model.initial(), shape))
+            correction = self.model.log_likelihood(0, x)
         else:
             initial = self.guide.initial()
-            mean = initial.mean.expand(shape[0], 1, -1)
-            root = initial.scale_tril.expand(shape[0], 1, -1, -1)
-            site = self.guide.site(0, mean, root)
-            posterior = condition(mean, root, site)
-            x = self._pin(0, posterior.sample(shape + initial.event_shape))
-            self._weigh(trace, x, self._correction(0, x, site), posterior.log_evidence[:, 0], None)
+            mean, root = initial.mean.expand(shape[0], 1, -1), initial.scale_tril.expand(shape[0], 1, -1, -1)
+            posterior = condition(mean, root, site := self.guide.site(0, mean, root))
+            x = self._pin(0, posterior.sample(torch.Size(shape) + initial.event_shape))
+            correction, evidence = self._correction(0, x, site), posterior.log_evidence.expand(shape)
+        self.even, self.grid = x.new_zeros(shape), torch.arange(self.count, **seeds.options_of(x)) / self.count
+        if start is not None:
+            x = pick(x, draw_indices(start.log_weights.exp(), self.count, self.grid))
+        selection = self.even if evidence is None else evidence
+        self._note(x, self.even, selection, correction, selection)
 
-    def _advance(self, trace: Trace, t: int) -> None:
-        previous, leaving = trace.points[-1], trace.log_weights[-1]
-        step, potential = self.model.step(t - 1, previous)
-        if potential is not None:
-            leaving = leaving + potential
-        selection = leaving
-        if self.guide is not None:
-            normalised, penalty = _normalise(leaving)
-            mean, root = self._predicted(step, normalised.exp())
-            site = self.guide.site(t, mean, root)
-            proposal = condition(step.mean, torch.diag_embed(step.stddev), site)
-            selection = leaving + proposal.log_evidence
-        selection, log_evidence = _normalise(selection)
-        weights = selection.exp()
-        ess, parents = _effective_size(weights), self._resample(t, weights, leaving, step)
-        step = _of_parents(step, parents) or self.model.step(t - 1, pick(previous, parents))[0]
-        if self.guide is None:
-            x = self._pin(t, step.sample())
+    def _advance(self, t: int, keep: bool) -> None:
+        previous, before = self.trace.points[-1], self.trace.log_weights[-1]
+        step, potential = step_from(self.model, t - 1, previous)
+        leaving = before if potential is None else potential if before is self.even else before + potential
+        if self.guide is None or isinstance(step, Distribution):
+            selection = fallback = leaving
+            parents = self._resample(t, selection.softmax(-1), leaving, step)
+            if isinstance(step, Distribution):
+                step = self.model.step(t - 1, pick(previous, parents))[0]
+                x = self._pin(t, seeds.sample(step))
+            else:
+                step = pick_steps(step, parents)
+                x = self._pin(t, torch.addcmul(step[0], step[1], seeds.normal(step[0])))
             correction: Tensor | None = self.model.log_likelihood(t, x)
-            trace.lookaheads.append(weights.new_zeros(()).expand_as(weights))
         else:
-            proposal = Conditioned(*(pick(part, parents) for part in proposal))
-            x = proposal.sample(previous.shape)
+            proposal, site = self._proposal(self.guide, t, *step, leaving)
+            selection, fallback = leaving + proposal.log_evidence[:, :-1], leaving + proposal.log_evidence[:, -1:]
+            source = parents = self._resample(t, weights := selection.softmax(-1), leaving, step)
             if self.rescues:
-                pooled = condition(mean, root, site)
-                x = torch.where((ess < rescue_threshold(self.count))[:, None, None], pooled.sample(x.shape), x)
-                hopeless = ess < min(COLLAPSED, rescue_threshold(self.count))
-                log_evidence = torch.where(hopeless, penalty + pooled.log_evidence[:, 0], log_evidence)
-            x = self._pin(t, x)
+                collapsed = (
+                    torch.linalg.vector_norm(weights, dim=-1, keepdim=True) > rescue_threshold(self.count) ** -0.5
+                )
+                source = parents.masked_fill(collapsed, self.count)
+            chosen = Conditioned(pick(proposal.mean, source), pick(proposal.root, source), selection)
+            x = self._pin(t, chosen.sample(previous.shape))
             correction = self._correction(t, x, site)
-            trace.lookaheads.append(proposal.log_evidence)
-        trace.parents.append(parents)
-        trace.steps.append(step)
-        self._weigh(trace, x, correction, log_evidence, ess)
+            if keep:
+                step = pick_steps(step, parents)
+                self.trace.lookaheads.append(pick(proposal.log_evidence, parents))
+        if keep:
+            self.trace.parents.append(parents)
+            self.trace.steps.append(step)
+        self._note(x, before, selection, correction, fallback)
 
     @staticmethod
-    def _predicted(step: Distribution, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and covariance factor of the whole cloud's next state."""
-        mean, covariance = moments(step.mean, weights)
-        return mean, safe_root(covariance + torch.diag_embed(weights.unsqueeze(1) @ step.variance))
+    def _proposal(
+        guide: GaussianMarkovModel, t: int, means: Tensor, std: Tensor, leaving: Tensor
+    ) -> tuple[Conditioned, Site]:
+        """Each particle's next state given the row, and after those, the whole cloud's as one Gaussian."""
+        weights, std = leaving.softmax(-1), std.expand_as(means)
+        mean, covariance = moments(means, weights)
+        covariance.diagonal(dim1=-2, dim2=-1).add_(weights.unsqueeze(1) @ std.square())
+        site = guide.site(t, mean, root := safe_root(covariance))
+        return condition(torch.cat([means, mean], 1), torch.cat([torch.diag_embed(std), root], 1), site), site
 
-    def _resample(self, t: int, weights: Tensor, leaving: Tensor, step: Distribution) -> Tensor:
+    def _resample(self, t: int, weights: Tensor, leaving: Tensor, step: Step) -> Tensor:
         if self.reference is None:
-            return draw_indices(weights, self.count, systematic=True)
+            return draw_indices(weights, self.count, self.grid)
         reach = leaving + log_step_density(step, self.reference[:, t, None])  # ancestor sampling
         return torch.cat([draw_indices(reach.softmax(-1), 1), draw_indices(weights, self.count - 1)], 1)
 
@@ -172,17 +191,16 @@ class ParticleFilter:
             return None
         return self.model.log_likelihood(t, x) - site_value(site, x)
 
-    def _weigh(
-        self, trace: Trace, x: Tensor, correction: Tensor | None, log_evidence: Tensor, ess: Tensor | None
-    ) -> None:
-        ess = x.new_full((len(x),), self.count) if ess is None else ess
-        if correction is None:
-            log_weights = x.new_full(x.shape[:2], -math.log(self.count))
-        else:
-            log_weights, log_sum = _normalise(correction)
-            log_evidence = log_evidence + log_sum - math.log(self.count)
-            ess = torch.minimum(ess, _effective_size(log_weights.exp()))
-        trace.points.append(x)
-        trace.log_weights.append(log_weights)
-        trace.log_evidence.append(log_evidence)
-        trace.ess.append(ess)
+    def _note(self, x: Tensor, before: Tensor, selection: Tensor, correction: Tensor | None, fallback: Tensor) -> None:
+        self.trace.points.append(x)
+        self.trace.log_weights.append(self.even if correction is None else correction)
+        self.rows.append(_Row(before, selection, self.trace.log_weights[-1], fallback))
+
+    def _diagnose(self) -> None:
+        before, selection, after, fallback = (torch.stack(part, 1) for part in zip(*self.rows, strict=True))
+        ess, mass = _effective_size(selection.softmax(-1)), selection.logsumexp(-1)
+        if self.rescues:
+            mass = torch.where(ess < min(COLLAPSED, rescue_threshold(self.count)), fallback.logsumexp(-1), mass)
+        self.trace.log_evidence.append(mass - before.logsumexp(-1) + after.logsumexp(-1) - math.log(self.count))
+        self.trace.ess.append(torch.minimum(ess, _effective_size(after.softmax(-1))))
+        self.rows = []

@@ -5,20 +5,22 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 
 from gpssm_torch.gp.quadrature import sigma_rule
+from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import require_choice
-from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.gaussian import (
-    apply,
     condition,
+    linearise,
+    link,
     moments,
     require_gaussian,
     safe_root,
     sample_backward,
 )
+from gpssm_torch.smoothers.parts import in_parts
+from gpssm_torch.smoothers.scan import run_backward
 from gpssm_torch.ssm.protocol import Backend, Cloud, GaussianMarkovModel, MarkovModel, Sweep
 
 
@@ -33,18 +35,22 @@ class GaussianPass(NamedTuple):
     log_evidence: Tensor  # (B, T)
 
     def smoothed(self) -> tuple[Tensor, Tensor]:
-        """Means (B, T, D) and covariance factors (B, T, D, D) given all rows, in log T rounds of joining links."""
-        means = torch.cat([self.offsets, self.means[:, -1:]], 1)
-        gains = torch.cat([self.gains, torch.zeros_like(self.roots[:, -1:])], 1)
-        roots = torch.cat([self.noise_roots, self.roots[:, -1:]], 1)
-        covariances, span = roots @ roots.mT, 1
-        while span < means.shape[1]:
-            near = gains[:, :-span]
-            means[:, :-span] += apply(near, means[:, span:])
-            covariances[:, :-span] += near @ covariances[:, span:] @ near.mT
-            gains[:, :-span] = near @ gains[:, span:]
-            span *= 2
-        return means, safe_root(covariances)
+        """Means (B, T, D) and covariance factors (B, T, D, D) given all rows."""
+        offsets, roots = (
+            torch.cat([self.offsets, self.means[:, -1:]], 1),
+            torch.cat([self.noise_roots, self.roots[:, -1:]], 1),
+        )
+        means, covariances = run_backward(self.gains, offsets.unsqueeze(2), roots @ roots.mT)
+        return means[:, :, 0], safe_root(covariances)
+
+    def sweep(self, num_samples: int, causal: bool) -> Sweep:
+        """With samples from the smoother, or if `causal` from the filter."""
+        means, roots = (part if causal else part[:, -1:] for part in self[:2])
+        noise = seeds.normal(means, *means.shape[:2], num_samples, means.shape[-1])
+        states = (means.unsqueeze(2) + noise @ roots.mT).transpose(1, 2)
+        if not causal:
+            states = sample_backward(states[:, :, 0], self.offsets, self.gains, self.noise_roots)
+        return Sweep(states, states[:, :, 1:], self.log_evidence, torch.ones_like(self.log_evidence), self.cloud())
 
     def cloud(self) -> Cloud:
         """The last row's filter as sigma points."""
@@ -62,20 +68,13 @@ def gaussian_filter(model: GaussianMarkovModel, start: Cloud | None) -> Gaussian
         mean, covariance = moments(start.points, start.log_weights.exp())
         root, log_evidence = safe_root(covariance), mean.new_zeros(batch, 1)
     nodes, weights = sigma_rule(mean.shape[-1], mean)
-    rows, links = [(mean, root, log_evidence)], [(mean[:, :0], root[:, :0], root[:, :0])]
+    rows = [(mean, root, log_evidence)]
+    links: list[tuple[Tensor, ...]] = [(mean[:, :0], root[:, :0], root[:, :0])]
     for t in range(1, max(model.lengths)):
         step, potential = model.step(t - 1, mean + nodes @ root[:, 0].mT)
-        predicted = weights[None] @ step.mean
-        slope = (nodes.T * weights) @ (step.mean - predicted)
-        _, misfit = moments(step.mean - nodes @ slope, weights[None])
-        noise = misfit + torch.diag_embed(weights[None] @ step.variance)
-        slope = slope.mT.unsqueeze(1)
-        wide = safe_root(slope @ slope.mT + noise)
-        gain = solve_triangular(wide.mT, solve_triangular(wide, slope, upper=False), upper=True).mT
-        # Joseph's form: a sum of squares stays positive where the usual difference cancels.
-        rest = root - root @ gain @ slope
-        gain = root @ gain
-        links.append((mean - apply(gain, predicted), gain, safe_root(rest @ rest.mT + gain @ noise @ gain.mT)))
+        predicted, slope, noise = linearise(step, nodes, weights)
+        wide, *backward = link(mean, root, predicted, slope, noise)
+        links.append(tuple(backward))
         mean, root, log_evidence = condition(predicted, wide, model.site(t, predicted, wide))
         rows.append((mean, root, log_evidence if potential is None else log_evidence + potential @ weights[:, None]))
     means, roots, log_evidence = (torch.cat(part, 1) for part in zip(*rows, strict=True))
@@ -109,16 +108,14 @@ class KalmanSmoother:
     ) -> Sweep:
         """See `Smoother.run`."""
         model = require_gaussian(model, "Kalman")
-        driver.require_room(model, 8, num_samples)
         if fused := driver.select(model, self.backend):
+            driver.require_room(model, 8, num_samples)
             return driver.run_kalman(fused, num_samples, seed, start, causal)
-        with torch.no_grad(), seeded(seed, driver.device_of(model)):
-            result = gaussian_filter(model, start)
-            means, roots = (part if causal else part[:, -1:] for part in result[:2])
-            noise = torch.randn(*means.shape[:2], num_samples, means.shape[-1], dtype=means.dtype, device=means.device)
-            states = (means.unsqueeze(2) + noise @ roots.mT).transpose(1, 2)
-            if not causal:
-                states = sample_backward(states[:, :, 0], result.offsets, result.gains, result.noise_roots)
-        return Sweep(
-            states, states[:, :, 1:], result.log_evidence, torch.ones_like(result.log_evidence), result.cloud()
+        return in_parts(
+            model,
+            start,
+            seed,
+            8,
+            num_samples,
+            lambda part, cloud: gaussian_filter(part, cloud).sweep(num_samples, causal),
         )

@@ -11,6 +11,7 @@ from gpssm_torch.smoothers import paths
 from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.cpu.sequences import Plan
 from gpssm_torch.smoothers.filtering import ParticleFilter, rescue_threshold
+from gpssm_torch.smoothers.parts import in_parts
 from gpssm_torch.ssm.protocol import Backend, Cloud, MarkovModel, Sweep
 
 
@@ -47,16 +48,19 @@ class ParticleSmoother:
     ) -> Sweep:
         """See `Smoother.run`."""
         plan = self.plan(causal)
-        driver.require_room(model, self.num_particles, num_samples)
         if fused := driver.select(model, self.backend):
+            driver.require_room(model, self.num_particles, num_samples)
             return driver.run_particles(fused, plan, num_samples, seed, start)
-        with torch.no_grad(), seeded(seed, driver.device_of(model)):
-            trace = ParticleFilter(model, self.num_particles, plan.adapted).run(start, keep=num_samples > 0)
+
+        def sweep(part: MarkovModel, cloud: Cloud | None) -> Sweep:
+            trace = ParticleFilter(part, self.num_particles, plan.adapted).run(cloud, keep=num_samples > 0)
             if num_samples == 0:
                 return paths.finish(trace, None)
             if plan.lag < 0:
-                return paths.finish(trace, paths.backward(model, trace, num_samples))
+                return paths.finish(trace, paths.backward(part, trace, num_samples))
             return paths.finish(trace, paths.fixed_lag(trace, num_samples, plan.lag))
+
+        return in_parts(model, start, seed, self.num_particles, num_samples, sweep)
 
     def plan(self, causal: bool) -> Plan:
         """These options as the kernels take them. Internal."""

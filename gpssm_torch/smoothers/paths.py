@@ -2,20 +2,18 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Normal
 
-from gpssm_torch.smoothers.filtering import Trace, draw_indices, is_diagonal, log_step_density, pick
+from gpssm_torch.runtime import seeds
+from gpssm_torch.smoothers.filtering import Step, Trace, draw_indices, log_step_density, pick, pick_steps
 from gpssm_torch.ssm.protocol import Cloud, MarkovModel, Sweep
 
 CANDIDATES = 16
 
 
-def _other_parents(model: MarkovModel, trace: Trace, t: int, candidates: Tensor) -> Distribution:
+def _other_parents(model: MarkovModel, trace: Trace, t: int, candidates: Tensor) -> Step:
     """The transition into row t from the parents of the particles `candidates` (B, K)."""
-    step = trace.steps[t - 1]
-    if is_diagonal(step):
-        normal = Normal(pick(step.mean, candidates), pick(step.stddev, candidates), validate_args=False)
-        return Independent(normal, 1, validate_args=False)
+    if isinstance(step := trace.steps[t - 1], tuple):
+        return pick_steps(step, candidates)
     return model.step(t - 1, pick(trace.points[t - 1], pick(trace.parents[t - 1], candidates)))[0]
 
 
@@ -25,15 +23,22 @@ def backward(model: MarkovModel, trace: Trace, count: int, *, reselect: bool = T
     That is a Markov step which leaves the exact backward kernel invariant, and which simply keeps the parent when a
     noiseless component rules the others out. Without `reselect`, paths follow their ancestry.
     """
-    index = draw_indices(trace.log_weights[-1].exp(), count)
+    index = draw_indices(trace.log_weights[-1].softmax(-1), count)
     rows = [pick(trace.points[-1], index)]
     for t in range(len(trace.parents), 0, -1):
         if reselect:
-            others = torch.randint(trace.points[t].shape[1], (*index.shape, CANDIDATES - 1), device=index.device)
+            others = torch.randint(
+                trace.points[t].shape[1],
+                (*index.shape, CANDIDATES - 1),
+                device=index.device,
+                generator=seeds.generator(),
+            )
             candidates = torch.cat([index.unsqueeze(-1), others], -1).flatten(1)
             target = rows[-1].unsqueeze(2).expand(-1, -1, CANDIDATES, -1).flatten(1, 2)
             score = log_step_density(_other_parents(model, trace, t, candidates), target)
-            score = (score - pick(trace.lookaheads[t - 1], candidates)).reshape(-1, CANDIDATES)
+            score = (score - pick(trace.lookaheads[t - 1], candidates) if trace.lookaheads else score).reshape(
+                -1, CANDIDATES
+            )
             choice = draw_indices(score.softmax(-1), 1)
             index = candidates.reshape(-1, CANDIDATES).gather(1, choice).reshape(index.shape)
         index = pick(trace.parents[t - 1], index)
@@ -48,7 +53,7 @@ def fixed_lag(trace: Trace, count: int, lag: int) -> tuple[Tensor, Tensor]:
     batch, steps = points.shape[:2]
     rows = torch.arange(steps, device=points.device)
     source = (rows + lag).clamp_max(steps - 1)
-    weights = torch.stack(trace.log_weights, 1)[:, source].exp()
+    weights = torch.stack(trace.log_weights, 1)[:, source].softmax(-1)
     index = later = draw_indices(weights.flatten(0, 1), count).unflatten(0, (batch, steps))
     parents = torch.stack(trace.parents, 1).flatten(1) if trace.parents else index
     for distance in range(min(lag, steps - 1), 0, -1):
@@ -64,8 +69,13 @@ def fixed_lag(trace: Trace, count: int, lag: int) -> tuple[Tensor, Tensor]:
 
 def finish(trace: Trace, samples: tuple[Tensor, Tensor] | None) -> Sweep:
     """The trace's diagnostics, with the samples if there are any."""
-    last, log_evidence = trace.points[-1], torch.stack(trace.log_evidence, 1)
+    last, log_evidence = trace.points[-1], torch.cat(trace.log_evidence, 1)
     if samples is None:
         none = last.new_empty(len(last), 0, log_evidence.shape[1], last.shape[-1])
         samples = none, none[:, :, 1:]
-    return Sweep(*samples, log_evidence, torch.stack(trace.ess, 1) / last.shape[1], Cloud(last, trace.log_weights[-1]))
+    return Sweep(
+        *samples,
+        log_evidence,
+        torch.cat(trace.ess, 1) / last.shape[1],
+        Cloud(last, trace.log_weights[-1].log_softmax(-1)),
+    )

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from gpssm_torch.runtime.checks import require_count
-from gpssm_torch.runtime.seeds import resolve_seed, seeded
+from gpssm_torch.runtime.seeds import borrowed, resolve_seed, seeded
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm.protocol import Smoother
 
@@ -166,9 +166,9 @@ def smooth_program(
             "program needs the methods init(state) and step(state, observation), and observations to step on."
         )
     seed = resolve_seed(seed)
-    with seeded(seed, torch.get_default_device()):
+    with seeded(seed, torch.get_default_device()), borrowed():
         model = _Program(program, observations, init_args, max_plate_nesting)
-    sweep = (smoother or ParticleSmoother(1000)).run(model, require_count("num_samples", num_samples), seed)
+        sweep = (smoother or ParticleSmoother(1000)).run(model, require_count("num_samples", num_samples), seed)
     log_evidence = sweep.log_evidence[0, 1:].clone()
     log_evidence[0] += sweep.log_evidence[0, 0]
     if not bool(log_evidence.isfinite().all()):

@@ -3,6 +3,7 @@
 from typing import Any
 
 from gpssm_torch.smoothers.kalman import KalmanSmoother
+from gpssm_torch.smoothers.parallel import ParallelSmoother
 from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
 from gpssm_torch.smoothers.variational import VariationalSmoother
 from gpssm_torch.ssm.protocol import Smoother
@@ -10,6 +11,7 @@ from gpssm_torch.ssm.protocol import Smoother
 SMOOTHERS: dict[str, Any] = {
     "particle": ParticleSmoother,
     "kalman": KalmanSmoother,
+    "parallel": ParallelSmoother,
     "gibbs": GibbsSmoother,
     "variational": VariationalSmoother,
 }

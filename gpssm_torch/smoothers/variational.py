@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from gpssm_torch.gp.quadrature import sigma_rule
+from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import require_choice, require_count
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.smoothers.cpu import driver
@@ -65,7 +66,7 @@ class Chain(NamedTuple):
         noise_roots = self.noise_roots()
         gains = solve_triangular(self.roots[:, 1:], noise_roots @ self.couplings, upper=False, left=False)
         last = self.means[:, -1:].expand(-1, count, -1)
-        last = last + torch.randn_like(last) @ self.roots[:, -1].mT
+        last = last + seeds.normal(last) @ self.roots[:, -1].mT
         return sample_backward(last, self.means[:, :-1] - apply(gains, self.means[:, 1:]), gains, noise_roots)
 
 

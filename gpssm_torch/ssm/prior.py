@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import linear, pad
 
 from gpssm_torch.gp.strategy import JITTER
+from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.memory import require_memory
 from gpssm_torch.ssm.dynamics import Dynamics, join
 
@@ -26,7 +27,7 @@ def _trajectory(dynamics: Dynamics, x: Tensor, inputs: Tensor) -> Tensor:
     basis, steps = dynamics.function.gp.basis, len(inputs)
     visited = x.new_zeros(steps, dynamics.function.matrix.shape[1])
     whiten = x.new_zeros(len(basis.whiten), steps, steps)  # the inverse Cholesky factor, grown a row at a time
-    draws, noise = torch.randn(2, len(basis.amplitude), steps, dtype=x.dtype, device=x.device)
+    draws, noise = seeds.normal(x, 2, len(basis.amplitude), steps)
     for t in range(steps):
         visited[t] = z = join(x, inputs[t])
         cross = basis.covariance(z[None], visited[: t + 1])[:, 0]

@@ -15,11 +15,12 @@ from gpssm_torch.gp.doubt import Doubt
 from gpssm_torch.gp.functions import Functions
 from gpssm_torch.gp.linear import LinearGP
 from gpssm_torch.gp.posterior import Basis
-from gpssm_torch.gp.sparse import DoubleModule, SparseGP
+from gpssm_torch.gp.sparse import DoubleModule, SparseGP, is_plain
 from gpssm_torch.gp.statistics import Statistics
+from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import as_flag, require_choice, require_count
 from gpssm_torch.runtime.memory import require_memory
-from gpssm_torch.runtime.seeds import options_of, resolve_seed, seeded
+from gpssm_torch.runtime.seeds import resolve_seed, seeded
 from gpssm_torch.ssm import prior, sites
 from gpssm_torch.ssm.dynamics import OBJECTIVES, VARIANCES, Dynamics, Role, join
 
@@ -139,13 +140,13 @@ class Transition(DoubleModule):
         self.coverage.copy_(strain.sort()[0][int(0.99 * len(strain))])
 
     def draw(self, count: int, gain: float = 1.0) -> tuple[Functions, Tensor | None]:
-        """Functions from the posterior, by the global generator, and any normal values (S, R) of `doubt` behind them.
+        """Functions from the posterior, and any normal values (S, R) of `doubt` behind them.
 
         `gain` scales those. They come in opposite pairs, which steadies their mean.
         """
         normal = changes = None
         if self.doubt is not None:
-            half = gain * torch.randn((count + 1) // 2, self.doubt.linear.shape[-1], **options_of(self.linear))
+            half = gain * seeds.normal(self.linear, (count + 1) // 2, self.doubt.linear.shape[-1])
             normal = torch.stack([half, -half], 1).flatten(0, 1)[:count]
             if self.doubt.stable:
                 normal = normal * self._stable_shares(self.doubt.changes(normal)[0]).unsqueeze(1)
@@ -196,7 +197,10 @@ class Transition(DoubleModule):
         """Standardised moments (..., D) as a distribution in the user's units, with the dtype of `like`."""
         dtype = like.dtype if isinstance(like, Tensor) and like.is_floating_point() else torch.float64
         std = variance.clamp_min(LEAST_VARIANCE).sqrt() * self.state_scaler.scale
-        return dist.Normal(self.state_scaler.restore(mean).to(dtype), std.to(dtype)).to_event(1)
+        checks = None if is_plain(mean) else False  # they would wait for a device, and cannot be traced
+        return dist.Independent(
+            dist.Normal(self.state_scaler.restore(mean).to(dtype), std.to(dtype), checks), 1, checks
+        )
 
     def forward(self, x: Any, inputs: Any = None) -> dist.TorchDistribution:
         """The distribution of the next state, with the function's uncertainty and the process noise.
@@ -238,7 +242,7 @@ class Transition(DoubleModule):
             raise ValueError(f"inputs has {len(inputs)} rows, and needs one for each of the {steps} steps.")
         controls = self.standardise(origin, inputs)[:, self.state_dim :]
         with seeded(resolve_seed(seed), self.linear.device):
-            start = self.initial_distribution().sample((count,))
+            start = seeds.sample(self.initial_distribution(), (count,))
             return self.state_scaler.restore(prior.sample_trajectories(self.dynamics(), start, controls))
 
     def moments(self) -> tuple[Tensor, Tensor]:

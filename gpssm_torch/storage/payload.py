@@ -11,7 +11,7 @@ from torch import nn
 
 from gpssm_torch.data.warp import Warp
 from gpssm_torch.gp.doubt import Doubt
-from gpssm_torch.runtime.seeds import seeded
+from gpssm_torch.runtime.seeds import borrowed, seeded
 from gpssm_torch.smoothers.registry import build_smoother, describe_smoother
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.likelihoods.gp import GPLikelihood
@@ -37,7 +37,7 @@ def _describe(module: nn.Module) -> dict[str, Any]:
     """A blueprint, if building from it really gives a module with the same tensors, or else the class's name."""
     try:
         description = blueprint.describe(module)
-        with seeded(0, torch.device("cpu")):
+        with seeded(0, torch.device("cpu")), borrowed():
             blueprint.build(description).load_state_dict(module.state_dict())
     except (blueprint.CustomClass, TypeError, RuntimeError, ValueError, AttributeError):
         if type(module) is ScaleKernel:  # ours, or as good as ours: only what it wraps is the user's
@@ -130,7 +130,7 @@ def build_parts(
     payload: dict[str, Any], custom: dict[str, nn.Module | None]
 ) -> tuple[Transition, Likelihood, Smoother | None]:
     """The untrained parts that a payload's tensors fit into."""
-    with seeded(0, torch.device("cpu")):  # some GPyTorch constructors draw initial values
+    with seeded(0, torch.device("cpu")), borrowed():  # some GPyTorch constructors draw initial values
         kernel, mean = _build(payload["kernel"], "kernel", custom), _build(payload["mean"], "mean", custom)
         transition = Transition(**payload["transition"], kernel=kernel, mean=mean)
         likelihood = _build_likelihood(payload["likelihood"], transition, custom)

@@ -74,7 +74,7 @@ class Settings:
             the training data, and mixes the best. False gives the paper's algorithm alone.
         fixed: Known values by parameter name, in the data's units, such as {observation_noise: 0.01}.
         priors: Distributions by parameter name, in the data's units.
-        smoother: How to get q(x).
+        smoother: How to get q(x). On a GPU, "auto" takes "parallel" in place of "kalman".
         num_particles: Particles in each training sweep.
         proposal: For the particle smoother, "adapted" looks at the observation, and "bootstrap" does not.
         lag: Use the paper's fixed-lag smoother with this lag, in place of backward simulation.
@@ -106,7 +106,7 @@ class Settings:
     refine: bool = True
     fixed: dict[str, Any] | None = None
     priors: dict[str, Distribution] | None = None
-    smoother: Literal["auto", "particle", "kalman", "gibbs", "variational"] = "auto"
+    smoother: Literal["auto", "particle", "kalman", "gibbs", "variational", "parallel"] = "auto"
     num_particles: int | None = None
     proposal: Literal["adapted", "bootstrap"] = "adapted"
     lag: int | None = None

@@ -11,7 +11,9 @@ from gpssm_torch.ssm.likelihoods.gp import GP_FAMILIES
 from gpssm_torch.training.settings import Settings
 
 PARTICLE_OPTIONS = ("num_particles", "lag", "proposal")
-UNUSED_BY_SMOOTHER = {"kalman": PARTICLE_OPTIONS, "variational": PARTICLE_OPTIONS, "gibbs": ("lag", "proposal")}
+UNUSED_BY_SMOOTHER = dict.fromkeys(("kalman", "variational", "parallel"), PARTICLE_OPTIONS) | {
+    "gibbs": ("lag", "proposal")
+}
 
 
 def _alike(ours: nn.Module, theirs: nn.Module | None) -> bool:

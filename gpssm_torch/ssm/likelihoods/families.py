@@ -6,6 +6,7 @@ A GP emission leaves η uncertain. Its variance is either `charged`, as in the b
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Self
 
 import torch
@@ -15,6 +16,12 @@ from torch.special import log_ndtr
 
 from gpssm_torch.fused import families
 from gpssm_torch.fused.families import LARGEST_LOG_RATE
+from gpssm_torch.runtime import seeds
+
+
+def _unit_gamma(shape: Tensor) -> Tensor:
+    """Draws with a mean of 1. `torch.distributions` takes no generator."""
+    return (torch._standard_gamma(shape, seeds.generator()) / shape).clamp_min(torch.finfo(shape.dtype).tiny)
 
 
 @dataclass(frozen=True)
@@ -48,7 +55,7 @@ class Family(ABC):
 
     @abstractmethod
     def draw(self, eta: Tensor) -> Tensor:
-        """A sample, from the global generator."""
+        """A sample."""
 
     def mean(self, eta: Tensor) -> Tensor:
         return eta
@@ -80,8 +87,12 @@ class Family(ABC):
 class Gaussian(Family):
     code = families.gaussian
 
+    @cached_property
+    def _rate(self) -> Tensor:
+        return -0.5 / self.shape
+
     def log_kernel(self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None) -> Tensor:
-        value = (y - eta).square() * (-0.5 / (self.shape if added is None else self.shape + added))
+        value = (y - eta).square() * (self._rate if added is None else -0.5 / (self.shape + added))
         if added is not None:
             value = value - 0.5 * torch.log1p(added / self.shape)
         return value if charged is None else value - 0.5 * charged / self.shape
@@ -96,7 +107,7 @@ class Gaussian(Family):
         return (y - eta) * precision, precision
 
     def draw(self, eta: Tensor) -> Tensor:
-        return eta + self.shape.sqrt() * torch.randn_like(eta)
+        return eta + self.shape.sqrt() * seeds.normal(eta)
 
 
 class StudentT(Family):
@@ -118,7 +129,7 @@ class StudentT(Family):
         return (y - eta) * weight, weight
 
     def draw(self, eta: Tensor) -> Tensor:
-        return torch.distributions.StudentT(self.dof, eta, self.shape.sqrt(), validate_args=False).sample()
+        return eta + seeds.normal(eta) * (self.shape / _unit_gamma(self.dof.expand_as(eta) / 2)).sqrt()
 
 
 class Poisson(Family):
@@ -166,7 +177,7 @@ class Poisson(Family):
         return torch.where((y > 0) & (gap.abs() > 0.1), (gradient / gap).abs(), curvature)
 
     def draw(self, eta: Tensor) -> Tensor:
-        return torch.poisson(self.mean(eta))
+        return torch.poisson(self.mean(eta), seeds.generator())
 
 
 class NegativeBinomial(Poisson):
@@ -188,8 +199,7 @@ class NegativeBinomial(Poisson):
         return y - (y + self.shape) * share, (y + self.shape) * share * (1 - share)
 
     def draw(self, eta: Tensor) -> Tensor:
-        gain = torch.distributions.Gamma(self.shape.expand_as(eta), self.shape, validate_args=False).sample()
-        return torch.poisson(gain * self.mean(eta))
+        return torch.poisson(_unit_gamma(self.shape.expand_as(eta)) * self.mean(eta), seeds.generator())
 
     def poisson_mixture(self) -> tuple[Tensor, float]:
         return self.shape, math.inf
@@ -229,7 +239,7 @@ class Bernoulli(Family):
         return torch.maximum(curvature, gradient.abs() / LARGEST_LOG_RATE)
 
     def draw(self, eta: Tensor) -> Tensor:
-        return (torch.rand_like(eta) < torch.sigmoid(eta)).to(eta.dtype)
+        return (seeds.uniform(eta) < torch.sigmoid(eta)).to(eta.dtype)
 
     def mean(self, eta: Tensor) -> Tensor:
         return torch.sigmoid(eta)

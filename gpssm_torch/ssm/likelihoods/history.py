@@ -10,6 +10,7 @@ from torch.nn.functional import conv1d
 from gpssm_torch.data.batch import Batch, Scaler
 from gpssm_torch.data.series import Series, column_moments
 from gpssm_torch.fused.history import feed_back
+from gpssm_torch.runtime import seeds
 from gpssm_torch.ssm.likelihoods.families import Family
 
 MOST_BUMPS = 10
@@ -72,7 +73,7 @@ class History(nn.Module):
         ceiling, mixture = family.link(self.busiest), family.poisson_mixture()
         if fused and mixture:
             counts = eta.double().contiguous().clone()
-            rng = np.random.default_rng(int(torch.randint(2**62, ())))
+            rng = seeds.numpy_generator()
             arrays = (counts, filters, recent, self.scaler.loc, limit, ceiling, mixture[0].double())
             feed_back(*(a.contiguous().numpy() for a in arrays), mixture[1], np.empty(len(past)), rng)
             return counts

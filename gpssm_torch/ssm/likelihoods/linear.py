@@ -13,6 +13,7 @@ from gpssm_torch.data.series import Series, column_moments
 from gpssm_torch.gp.functions import Functions
 from gpssm_torch.gp.linear import LinearGP
 from gpssm_torch.gp.posterior import Posterior
+from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import require_choice, require_count
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.likelihoods.families import FAMILIES, Family
@@ -293,7 +294,7 @@ class LinearLikelihood(Likelihood):
 
     def draw(self, batch: Batch, states: Tensor) -> Tensor:
         eta, variance = self.predictor(batch, states)
-        return self.family().draw(eta if variance is None else eta + variance.sqrt() * torch.randn_like(eta))
+        return self.family().draw(eta if variance is None else eta + variance.sqrt() * seeds.normal(eta))
 
     def _along_paths(self, states: Tensor) -> Tensor:
         """`function` (S, T, E) along paths (S, T, D), each under its own draw of any GP."""

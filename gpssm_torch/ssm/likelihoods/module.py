@@ -11,6 +11,7 @@ from torch.distributions import Distribution, Independent
 
 from gpssm_torch.data.batch import Batch, Scaler
 from gpssm_torch.data.series import Series
+from gpssm_torch.runtime import seeds
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 
 
@@ -93,7 +94,7 @@ class ModuleLikelihood(Likelihood):
         return self.distribution(states).mean
 
     def draw(self, batch: Batch, states: Tensor) -> Tensor:
-        return self.distribution(states).sample()
+        return seeds.sample(self.distribution(states))
 
 
 @dataclass(frozen=True)

@@ -123,7 +123,9 @@ class Stage:
             model.bands = [band._replace(weight=float(weight)) for band, weight in zip(bands, share, strict=True)]
             model.delay = candidate.delay
             model.record = {"components": [cast(Found, part._asdict()) for part in candidate.components]}
-            if candidate.name != LOOP and (models or self.settings.smoother in ("auto", "kalman", "variational")):
+            if candidate.name != LOOP and (
+                models or self.settings.smoother in ("auto", "kalman", "variational", "parallel")
+            ):
                 model.smoother = KalmanSmoother(self.model.backend)
             models.append(model)
         lead = models[0]

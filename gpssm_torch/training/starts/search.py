@@ -19,6 +19,7 @@ from gpssm_torch.runtime.threads import parallel_map, stop_flag
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.kalman import KalmanSmoother
+from gpssm_torch.smoothers.parallel import ParallelSmoother
 from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
 from gpssm_torch.smoothers.registry import build_smoother
 from gpssm_torch.smoothers.variational import VariationalSmoother
@@ -70,6 +71,8 @@ class Plan(NamedTuple):
 
 
 def make_smoother(name: str, settings: Settings, integrators: int) -> Smoother:
+    if name == "parallel":
+        return ParallelSmoother()
     if name in ("kalman", "variational"):
         return (KalmanSmoother if name == "kalman" else VariationalSmoother)(backend=settings.backend)
     sizes: dict[str, Any] = {"num_particles": settings.num_particles} if settings.num_particles else {}
@@ -84,7 +87,7 @@ def make_smoother(name: str, settings: Settings, integrators: int) -> Smoother:
 def predictive_smoother(smoother: Smoother, counts: bool) -> Smoother:
     """What the verbs of a model that was trained with `smoother` use. Laplace's evidence for counts is no density."""
     backend: Backend = getattr(smoother, "backend", "auto")
-    if isinstance(smoother, KalmanSmoother | VariationalSmoother) and not counts:
+    if isinstance(smoother, KalmanSmoother | VariationalSmoother | ParallelSmoother) and not counts:
         return KalmanSmoother(backend)
     return ParticleSmoother(max(PREDICTIVE_PARTICLES, getattr(smoother, "num_particles", 0)), backend=backend)
 
@@ -165,9 +168,8 @@ class _Search:
     def race(self, trials: list[_Trial]) -> list[_Trial]:
         """Advance the trials, and return them best first."""
         fused = _is_fused(trials[0].learner.model, self.pilot, self.settings)
-        rows = self.pilot if fused else segments.chopped(self.pilot)
-        # The PyTorch path draws from the global generator, which threads cannot share.
-        alone = not fused or self.settings.smoother == "variational" or len(trials) == 1
+        rows = self.pilot if fused or self.settings.smoother == "parallel" else segments.chopped(self.pilot)
+        alone = not fused or self.settings.smoother in ("variational", "parallel") or len(trials) == 1
         parallel_map(lambda trial: trial.advance(rows, self.steps), trials, inline=alone)
         return sorted(trials, key=lambda trial: -trial.score)
 
@@ -237,14 +239,23 @@ def _filter_memory(model: GPSSM, pilot: Series) -> float:
     return -1 / math.log(min(max(radius, 0.1), 0.999))
 
 
-def _segments(model: GPSSM, series: Series, settings: Settings, on_cpu: bool) -> segments.Segments | None:
+def _plan(model: GPSSM, smoother: Smoother, series: Series, settings: Settings, on_cpu: bool) -> Plan:
+    if isinstance(smoother, KalmanSmoother) and settings.smoother == "auto" and not on_cpu:
+        smoother = ParallelSmoother()
+    quick_rows = isinstance(smoother, ParallelSmoother) or (on_cpu and _is_fused(model, series, settings))
+    return Plan(model, smoother, _segments(model, series, settings, quick_rows))
+
+
+def _segments(model: GPSSM, series: Series, settings: Settings, quick_rows: bool) -> segments.Segments | None:
+    """Unless the smoother has `quick_rows`, each row costs dozens of calls, and segments are kept short."""
     asked = settings.segment_length or settings.num_segments or settings.buffer
-    fused = on_cpu and _is_fused(model, series, settings)
-    quick = segments.suits_batch(series) and (fused or max(series.lengths) <= 6 * segments.SHORT_ROWS)
+    quick = segments.suits_batch(series) and (quick_rows or max(series.lengths) <= 6 * segments.SHORT_ROWS)
     if settings.mode == "batch" or (settings.mode == "auto" and not asked and quick):
         return None
     buffer = settings.buffer or int(np.clip(3 * _filter_memory(model, segments.pilot(series)), 10, 100))
-    length = settings.segment_length or min(max(100 if fused else segments.SHORT_ROWS, 4 * buffer), max(series.lengths))
+    length = settings.segment_length or min(
+        max(100 if quick_rows else segments.SHORT_ROWS, 4 * buffer), max(series.lengths)
+    )
     if model.likelihood.counts and len(series.lengths) >= segments.MANY_TRIALS and max(series.lengths) <= WHOLE_ROWS:
         length = settings.segment_length or max(series.lengths)
     wanted = min(segments.STEP_ROWS, sum(series.lengths)) / length
@@ -259,7 +270,7 @@ def make_plan(
         names = _smoother_names(model, settings)
         name = names[0] if isinstance(model.smoother, KalmanSmoother) else names[-1]
         smoother = make_smoother(name, settings, model.transition.integrators)
-        return Plan(model, smoother, _segments(model, series, settings, on_cpu))
+        return _plan(model, smoother, series, settings, on_cpu)
     search, size = _Search(series, settings, notify, brief), settings.implied_state_dim
     if model is not None:
         trial = search.best_start(model, compared=False)
@@ -273,4 +284,4 @@ def make_plan(
     trial = search.best_smoother(trial)
     model = trial.learner.model
     model.record = {"start": trial.name, "starts": search.tried}
-    return Plan(model, trial.learner.smoother, _segments(model, series, settings, on_cpu))
+    return _plan(model, trial.learner.smoother, series, settings, on_cpu)
