@@ -24,8 +24,8 @@ _HOMES = {
     "VariationalSmoother": "smoothers.variational",
     "smooth_program": "smoothers.program",
     "read_table": "io.tables",
-    "read_spikes": "io.spike_formats",
-    "SpikeTrains": "io.spikes",
+    "read_spikes": "io.spikes.read",
+    "SpikeTrains": "io.spikes.trains",
     "fixed_points": "evaluation.analysis",
     "limit_cycle": "evaluation.analysis",
 }
@@ -61,8 +61,8 @@ if TYPE_CHECKING:
     from gpssm_torch.data import systems
     from gpssm_torch.evaluation.analysis import fixed_points, limit_cycle
     from gpssm_torch.gp.strategy import NaturalStrategy
-    from gpssm_torch.io.spike_formats import read_spikes
-    from gpssm_torch.io.spikes import SpikeTrains
+    from gpssm_torch.io.spikes.read import read_spikes
+    from gpssm_torch.io.spikes.trains import SpikeTrains
     from gpssm_torch.io.tables import read_table
     from gpssm_torch.model import GPSSM, load
     from gpssm_torch.report import plots

@@ -11,7 +11,7 @@ from gpssm_torch.data.clock import Clock
 from gpssm_torch.data.series import Series
 from gpssm_torch.data.systems import SYSTEMS
 from gpssm_torch.io.columns import Table, select_columns
-from gpssm_torch.io.spike_formats import read_spikes
+from gpssm_torch.io.spikes.read import read_spikes
 from gpssm_torch.io.tables import read_table
 from gpssm_torch.runtime.checks import require_choice, require_count, warn_unused
 from gpssm_torch.runtime.memory import require_memory
@@ -40,7 +40,7 @@ class Source:
         stop: The second at which they stop.
         units: The ids of the units to keep. A Klusters id is shank:cluster.
         quality: The quality labels to keep, such as good.
-        sample_rate: In Hz, for spike times that are stored in samples.
+        sample_rate: In Hz, for spike times that are stored in samples, or the bins in a second of stored counts.
         variable: The variable of a MAT file that holds the spikes, if it has several.
         intervals: Trials of a recording, as the name of an NWB interval table or as [[start, stop], ...] in seconds.
         system: A simulated system, in place of path.
@@ -125,11 +125,15 @@ class Source:
             path, units=self.units, quality=self.quality, sample_rate=self.sample_rate, variable=self.variable
         )
         spans: Any = [(self.start, self.stop)]
-        if self.intervals is not None:
+        if self.intervals is not None or trains.in_trials:
             low, high = -np.inf if self.start is None else self.start, np.inf if self.stop is None else self.stop
-            spans = [span for span in trains.intervals(self.intervals).clip(low, high) if span[1] - span[0] >= width]
-        counts = [trains.bin(width, *span) for span in spans]
-        if not any(part.any() for part in counts):
+            spans = [
+                span
+                for span in trains.intervals(self.intervals or "trials").clip(low, high)
+                if span[1] - span[0] >= width
+            ]
+        counts = trains.bin_trials(width, spans) if len(spans) > 1 else [trains.bin(width, *span) for span in spans]
+        if not any((part > 0).any() for part in counts):
             first, bins = trains.window(width)
             raise ValueError(
                 f"No spike falls in that window. The recording spans {first:g} to {first + bins * width:g} s."

@@ -53,6 +53,12 @@ def read_mat(path: Path) -> dict[str, Any]:
     return {name: value for name, value in content.items() if not name.startswith("__")}
 
 
+def read_npz(path: Path) -> dict[str, np.ndarray]:
+    _require_room_to_unzip(path, 3)
+    with np.load(path, allow_pickle=False) as archive:
+        return dict(archive)
+
+
 def _arrays(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
     for name, value in variables.items():
         if isinstance(value, dict):
@@ -158,9 +164,7 @@ def read_table(
         if suffix == ".mat":
             return _from_variables(read_mat(file), sheet)
         if suffix == ".npz":
-            _require_room_to_unzip(file, 3)
-            with np.load(file, allow_pickle=False) as archive:
-                return _from_variables(archive, sheet)
+            return _from_variables(read_npz(file), sheet)
         if magic.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError("it is an old or password-protected Excel file. Save it as xlsx or CSV.")
         if magic.startswith(b"PK\x03\x04"):

@@ -44,6 +44,7 @@ class AuxiliaryModel:
         return FlatStep(self.dynamics) if isinstance(basis.covariance, Stationary) and basis.mean is None else None
 
     @cached_property
+    @torch.inference_mode(False)
     def _has_successor(self) -> Tensor:
         """(B, T, 1): the penalty falls on every state but a sequence's last."""
         device = self.inputs.device

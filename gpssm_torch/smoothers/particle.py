@@ -1,5 +1,6 @@
 """The particle smoothers: sequential Monte Carlo, and particle Gibbs."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,6 +9,7 @@ import torch
 from gpssm_torch.runtime.checks import require_choice, require_count, warn_unused
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.smoothers import paths
+from gpssm_torch.smoothers.auxiliary import EmissionModel
 from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.cpu.sequences import Plan
 from gpssm_torch.smoothers.filtering import ParticleFilter, rescue_threshold
@@ -53,7 +55,11 @@ class ParticleSmoother:
             return driver.run_particles(fused, plan, num_samples, seed, start)
 
         def sweep(part: MarkovModel, cloud: Cloud | None) -> Sweep:
-            trace = ParticleFilter(part, self.num_particles, plan.adapted).run(cloud, keep=num_samples > 0)
+            quick = (
+                isinstance(part, EmissionModel) and part.inputs.is_cpu
+            )  # inference mode makes small operations cheaper
+            with torch.inference_mode() if quick else nullcontext():
+                trace = ParticleFilter(part, self.num_particles, plan.adapted).run(cloud, keep=num_samples > 0)
             if num_samples == 0:
                 return paths.finish(trace, None)
             if plan.lag < 0:

@@ -77,5 +77,5 @@ def finish(trace: Trace, samples: tuple[Tensor, Tensor] | None) -> Sweep:
         *samples,
         log_evidence,
         torch.cat(trace.ess, 1) / last.shape[1],
-        Cloud(last, trace.log_weights[-1].log_softmax(-1)),
+        Cloud(last.clone(), trace.log_weights[-1].log_softmax(-1)),
     )

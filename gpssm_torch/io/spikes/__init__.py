@@ -1,0 +1,1 @@
+"""Sorted spikes, from the field's files and objects."""
