@@ -27,6 +27,7 @@ _HOMES = {
     "read_spikes": "io.spikes.read",
     "SpikeTrains": "io.spikes.trains",
     "fixed_points": "evaluation.analysis",
+    "latent_axes": "evaluation.axes",
     "limit_cycle": "evaluation.analysis",
 }
 _MODULES = {"plots": "report.plots", "systems": "data.systems"}
@@ -48,6 +49,7 @@ __all__ = [
     "VariationalSmoother",
     "fit",
     "fixed_points",
+    "latent_axes",
     "limit_cycle",
     "load",
     "plots",
@@ -60,6 +62,7 @@ __all__ = [
 if TYPE_CHECKING:
     from gpssm_torch.data import systems
     from gpssm_torch.evaluation.analysis import fixed_points, limit_cycle
+    from gpssm_torch.evaluation.axes import latent_axes
     from gpssm_torch.gp.strategy import NaturalStrategy
     from gpssm_torch.io.spikes.read import read_spikes
     from gpssm_torch.io.spikes.trains import SpikeTrains

@@ -1,14 +1,19 @@
 """The GP state-space model and its verbs."""
 
+import math
 import os
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from gpssm_torch.data.frames import as_frame
+from gpssm_torch.data.series import Series
 from gpssm_torch.inference import mixture, ranges, simulation, sweeps
-from gpssm_torch.inference.results import Forecast, Simulation, StateEstimate, in_layout
+from gpssm_torch.inference.results import Forecast, Sampled, Simulation, StateEstimate, in_layout
+from gpssm_torch.inference.slopes import linearised
 from gpssm_torch.inference.streams import online
 from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import as_flag, given, require_count, warn_unused
@@ -19,7 +24,7 @@ from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.parts import Parts
 from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.transition import Transition
-from gpssm_torch.storage.files import read_stored, write_stored
+from gpssm_torch.storage.files import read_stored, warn_if_unfinished, write_stored
 from gpssm_torch.storage.payload import build_parts, custom_roles, damage_reported, fill_parts, pack, payload_of
 
 PREDICTIVE_PARTICLES = 512
@@ -28,10 +33,12 @@ PREDICTIVE_PARTICLES = 512
 class GPSSM(Parts):
     """A Gaussian process state-space model with D states, U inputs and E channels. `fit` returns one.
 
-    `y` is an array, tensor or DataFrame of shape (T,), (T, E) or (B, T, E), or a list of trials, which gives a list
+    `y` is an array, tensor or frame of shape (T,), (T, E) or (B, T, E), or a list of trials, which gives a list
     of results. NaN marks an unobserved value. `inputs[t]` drives the step from t to t + 1 and feeds through to
-    `y[t]`. Everything is in the user's units. Given `num_particles`, a verb uses a particle filter of that size in
-    place of `smoother`. `float()` makes the PyTorch path sweep in float32; the parameters stay in float64.
+    `y[t]`. Named columns are matched by name, an index of times is a clock, and a panel is a list of trials.
+    Results have `to_frame()`. Everything is in the user's units. Given `num_particles`, a verb uses a particle
+    filter of that size in place of `smoother`.
+    `float()` makes the PyTorch path sweep in float32; the parameters stay in float64.
 
     Args:
         transition: The dynamics. Calling it gives the next state's Pyro distribution.
@@ -90,9 +97,7 @@ class GPSSM(Parts):
     def log_prob(self, y: Any, inputs: Any = None, *, num_particles: int | None = None, seed: int | None = 0) -> Tensor:
         """log p(y[t] | y[:t]) in nats, shape (T,). A row with nothing observed scores 0."""
         series = self.series(y, inputs)
-        return in_layout(
-            sweeps.log_probs(self, series, self._smoother(num_particles), resolve_seed(seed)), series.layout
-        )
+        return in_layout(sweeps.log_probs(self, series, self._smoother(num_particles), resolve_seed(seed)), series)
 
     @torch.no_grad()
     def forecast(
@@ -110,13 +115,14 @@ class GPSSM(Parts):
         In a mixture, `.samples` come from the members by weight, and `.states` all come from the leading one.
         """
         horizon, samples = require_count("horizon", horizon), require_count("num_samples", num_samples)
+        simulation.require_path_memory(self, samples, horizon, "horizon")
         series, smoother, seed = self.series(y, inputs, horizon), self._smoother(num_particles), resolve_seed(seed)
         trials = range(len(series.lengths))
         simulation.require_path_memory(self, samples, horizon * len(trials), "horizon")
         results = [mixture.forecast(self, series, b, smoother, samples, seed) for b in trials]
         for inputs, result in zip(series.inputs, results, strict=True):
             ranges.warn_if_unfamiliar(self, inputs[-horizon - 1 :], result.states)
-        return in_layout(results, series.layout)
+        return in_layout(results, series, ahead=True)
 
     @torch.no_grad()
     def simulate(
@@ -140,9 +146,7 @@ class GPSSM(Parts):
             resolve_seed(seed),
         )
         simulation.require_path_memory(self, samples, steps, "steps")
-        if inputs is not None and np.ndim(inputs) and len(inputs) != steps:
-            raise ValueError(f"inputs has {len(inputs)} rows, and needs one for each of the {steps} steps.")
-        series = self.series(np.full((steps, self.likelihood.output_dim), np.nan), inputs)
+        series = self._blank(steps, inputs)
         if initial_state is None:
             with seeded(derive_seed(seed, 0), self.device):
                 start = seeds.sample(self.transition.initial_distribution(), (samples,))
@@ -156,8 +160,40 @@ class GPSSM(Parts):
             self, start, batch.inputs[0], batch, as_flag("process_noise", process_noise), derive_seed(seed, 1)
         )
         ranges.warn_if_unfamiliar(self, series.inputs[0], result.states)
-        return result
+        return in_layout([result], series)
 
+    @torch.no_grad()
+    def rates(
+        self,
+        y: Any,
+        inputs: Any = None,
+        *,
+        bin_width: float | None = None,
+        num_samples: int = 100,
+        seed: int | None = None,
+    ) -> Sampled:
+        """Firing rates in hertz, given all of the counts `y`: `.mean` (T, E), `.quantile(q)` and `.samples` (S, T, E).
+
+        `bin_width` is in seconds, and is known to a model that the command has fitted. A population's mean rates
+        include its tuning curves, and their spread comes from the sampled states.
+        """
+        bin_width = bin_width or self.record.get("source", {}).get("bin_width")
+        if not self.likelihood.counts or not isinstance(bin_width, float | int) or not 0 < bin_width < math.inf:
+            raise ValueError(f"rates needs a model of counts, and a positive bin_width in seconds, got {bin_width!r}.")
+        series, samples = self.series(y, inputs), require_count("num_samples", num_samples)
+        drawn = sweeps.sampled_rates(self, series, samples, resolve_seed(seed))
+        return in_layout([Sampled(trial.div_(bin_width)) for trial in drawn], series)
+
+    @torch.no_grad()
+    def linearise(self, state: Any, inputs: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """A (D, D), B (D, U), C (E, D) and F (E, U) of the mean model at `state` (D,) and `inputs` (U,).
+
+        They are for deviations from that point, in the user's units, with a time step of one row, as
+        `scipy.signal.StateSpace(*matrices, dt=1)` and `control.ss(*matrices, 1)` take them. They leave out `delay`.
+        """
+        return linearised(self, self.transition.standardise(state, inputs))
+
+    @torch.inference_mode(False)
     @torch.no_grad()
     def update(
         self,
@@ -191,6 +227,16 @@ class GPSSM(Parts):
         """Write the model, with its stream, to one file that `load` opens. The write is atomic."""
         write_stored(pack(self), path)
 
+    def _blank(self, steps: int, inputs: Any) -> Series:
+        """So many rows with nothing observed, on the index of the inputs if they have one."""
+        blank, frame = np.full((steps, self.likelihood.output_dim), np.nan), as_frame(inputs)
+        rows = len(frame) if frame is not None else len(inputs) if np.ndim(inputs) else steps
+        if rows != steps and not (rows == 1 and self.transition.conventions.per_trial):
+            raise ValueError(f"inputs has {rows} rows, and needs one for each of the {steps} steps.")
+        if frame is None or rows != steps or frame.index.nlevels > 1:
+            return self.series(blank, inputs)
+        return self.series(pd.DataFrame(blank, frame.index), frame)
+
     def _smoother(self, num_particles: int | None) -> Smoother:
         if num_particles is None:
             return self.smoother
@@ -201,7 +247,7 @@ class GPSSM(Parts):
     ) -> Any:
         series, samples = self.series(y, inputs), require_count("num_samples", samples)
         results = sweeps.estimates(self, series, self._smoother(particles), samples, resolve_seed(seed), causal)
-        return in_layout(results, series.layout)
+        return in_layout(results, series)
 
 
 def restore(payload: dict[str, Any], **custom: nn.Module | None) -> GPSSM:
@@ -219,12 +265,17 @@ def load(
     kernel: nn.Module | None = None,
     mean: nn.Module | None = None,
     likelihood: nn.Module | None = None,
+    physics: nn.Module | None = None,
 ) -> GPSSM:
     """Open a file of `GPSSM.save`, a checkpoint of ours, or a run's folder, on the CPU. No code in it is run.
 
-    A `kernel`, `mean` or `likelihood` module of your own class is stored by its values alone: pass a new instance.
+    A module of your own class is stored by its values alone: pass a new instance, under the name that `fit` took.
     """
-    payload, custom = payload_of(read_stored(path), path), {"kernel": kernel, "mean": mean, "likelihood": likelihood}
+    payload, custom = (
+        payload_of(content := read_stored(path), path),
+        {"kernel": kernel, "mean": mean, "likelihood": likelihood, "physics": physics},
+    )
     model = restore(payload, **custom)
+    warn_if_unfinished(content, path)
     warn_unused([role for role in given(**custom) if role not in custom_roles(payload)], "the file holds its own")
     return model

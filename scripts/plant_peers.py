@@ -11,8 +11,8 @@ import numba
 import numpy as np
 from plant_data import Task
 
+from gpssm_torch.data.intake import as_series
 from gpssm_torch.data.lags import shifted
-from gpssm_torch.data.series import as_series
 from gpssm_torch.evaluation.baseline import Autoregression
 
 MOST_ROWS = 20_000

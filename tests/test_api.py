@@ -11,18 +11,25 @@ import pytest
 import gpssm_torch as gpssm
 from gpssm_torch.cli import main
 from gpssm_torch.cli.commands import MODEL_COMMANDS
-from gpssm_torch.evaluation import analysis
+from gpssm_torch.evaluation import analysis, axes
 from gpssm_torch.inference import results
 from gpssm_torch.smoothers.program import ProgramPosterior
 
 METHODS = {
-    "GPSSM": "smooth filter log_prob forecast simulate update save estimates",
+    "GPSSM": "smooth filter log_prob forecast simulate update save estimates rates linearise",
     "Transition": "forward sample_functions sample_prior pyro_model pyro_guide adopt_guide",
     "NaturalStrategy": "statistics set_optimum step add",
     "SpikeTrains": "select bin bin_trials",
     "ParticleSmoother": "run",
 }
-RESULTS = results.StateEstimate, results.Forecast, results.Simulation, analysis.FixedPoint, analysis.LimitCycle
+RESULTS = (
+    results.StateEstimate,
+    results.Forecast,
+    results.Simulation,
+    analysis.FixedPoint,
+    analysis.LimitCycle,
+    axes.LatentAxes,
+)
 
 
 def signature(function):

@@ -5,7 +5,7 @@ from helpers import fit
 from scipy import stats
 
 import gpssm_torch as gpssm
-from gpssm_torch.data.series import as_series
+from gpssm_torch.data.intake import as_series
 from gpssm_torch.svi import gauge
 
 

@@ -5,7 +5,7 @@ from helpers import fit, same_state
 from scipy import stats
 
 import gpssm_torch as gpssm
-from gpssm_torch.data.series import as_series
+from gpssm_torch.data.intake import as_series
 from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.ssm.likelihoods.families import FAMILIES
 from gpssm_torch.ssm.samples import Samples

@@ -47,6 +47,7 @@ CHANGES = {
     "delay": (2, {}),
     "period": (7, {"refine": True}),
     "transform": ("sqrt", {}),
+    "physics": (torch.nn.Bilinear(2, 1, 2).requires_grad_(False), {"smoother": "kalman"}),
 }
 
 

@@ -1,11 +1,15 @@
 import codecs
+import re
+from contextlib import nullcontext
 
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+from matplotlib.figure import Figure
 
+import gpssm_torch as gpssm
 from gpssm_torch import read_table
 from gpssm_torch.io.columns import select_columns
 
@@ -216,7 +220,6 @@ def test_the_top_of_a_single_column_shifts_nothing(text, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("y\n1\n(0.5)\n(0.7)\n2\n(0.1)\n3\n4\n(0.2)\n(0.3)\n", "row 3 has"),
         ("y\n#DIV/0!\n1\n2\n3\n", "row 2 has"),
         ("y\nabout 0.4\n1\n2\n3\n", "row 2 has"),
         ("y\n1\n  \n2\n3\n", "row 3 is empty"),
@@ -232,3 +235,69 @@ def test_a_word_that_could_be_a_name_or_a_value_is_pointed_out(tmp_path):
     (tmp_path / "y.csv").write_text("y\nERR\n1\n2\n3\n")
     with pytest.warns(UserWarning, match="'ERR' below it as the column's name"):
         read_table(tmp_path / "y.csv")
+
+
+BODY = [(k / 10, round(np.sin(k), 3) + 0.0001, 5 + k * k) for k in range(12)]
+
+
+def lines(form):
+    return "".join(form.format(*row) + "\n" for row in BODY)
+
+
+PLAIN = lines("{},{},{}")
+INSTRUMENTS = {
+    "units": ("t,a,b\ns,Nm,furlong\n" + PLAIN, "tab", {"t": "s", "a": "Nm", "b": "furlong"}),
+    "repeated units": ("t,a,b\ns,zorks,zorks\n" + PLAIN, "tab", {"t": "s", "a": "zorks", "b": "zorks"}),
+    "blank units": ("Rig 4\nt,a,b\n,°C,\n" + PLAIN, "tab", {"a": "°C"}),
+    "units as a comment": ("t,a,b\n#,mm/day,m³/s\n" + PLAIN, "tab", {"a": "mm/day", "b": "m³/s"}),
+    "three rows": (
+        '"TOA5","x","y","z","w"\nt,a,b\nTS,Deg C,Deg C\n,Avg,Avg\n' + PLAIN,
+        "tab",
+        {"a": "Deg C", "b": "Deg C"},
+    ),
+    "numbered channels": ("x,1,2\nsecond,Volt,Volt\n" + PLAIN, "x12", {"x": "second", "1": "Volt", "2": "Volt"}),
+    "a title as wide": ("Plant,Line A,Shift two\nt,a,b\n" + PLAIN, "tab", None),
+    "groups above": ("Time,Motor,Motor\nt,a,b\n" + PLAIN, "tab", None),
+    "an empty comment column": ("Channels\t2\t\n***End***\nt\ta\tb\tComment\n" + lines("{}\t{}\t{}"), "tab", None),
+    "an increment": (
+        "a,b,Start,Increment,\nVolt,Volt,0,1e-1\n" + lines("{1},{2},"),
+        ["time", "a", "b"],
+        {"a": "Volt", "b": "Volt"},
+    ),
+    "an empty time column": ("X0\t0\t\nDelta_X\t0.1\t\nt\ta\tb\n" + lines("\t{1}\t{2}"), "tab", None),
+    "notes on the left": ("Points,12,," + lines(",,,{},{},{},")[3:], [0, 1, 2], None),
+    "notes on the right": ("t,a,b\n" + PLAIN.replace("\n", ",valve stuck\n", 1), "tab", None),
+    "notes past a gap": ("t,a,b,,\n" + lines("{},{},{},,").replace(",,\n", ",,see page 2\n", 1), "tab", None),
+    "a total": ("t,a,b\n" + PLAIN + "\nTotal,0.4,566\nMean,0.03,47\n", "tab", None),
+    "a total without a label": ("t,a,b\n" + PLAIN + ",,566\n", "tab", None),
+    "brackets": ("t,a,b\n" + re.sub(r"-([\d.]+)", r"(\1)", PLAIN), "tab", None),
+    "trailing signs": (
+        "t;a;b\n" + re.sub(r"-([\d.]+)", r"\1-", PLAIN).replace(",", ";").replace(".", ","),
+        "tab",
+        None,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", INSTRUMENTS)
+def test_what_instruments_and_spreadsheets_write(name, tmp_path):
+    text, columns, units = INSTRUMENTS[name]
+    (tmp_path / "y.csv").write_text(text, "utf-8")
+    with pytest.warns(UserWarning, match="left out") if name.startswith(("notes", "a total")) else nullcontext():
+        frame = read_table(tmp_path / "y.csv")
+    assert list(frame) == list(columns) and frame.attrs.get("units") == units
+    np.testing.assert_allclose(frame, BODY, atol=1e-12)
+
+
+def test_codes_for_missing_readings(tmp_path):
+    (tmp_path / "y.csv").write_text("a,b\n1.5,-9999.0\nERR,2\n3,4\n")
+    np.testing.assert_array_equal(
+        read_table(tmp_path / "y.csv", missing=[-9999, "err"]), [[1.5, np.nan], [np.nan, 2], [3, 4]]
+    )
+
+
+def test_a_river_gauge_keeps_its_units_for_the_plots(recordings):
+    table = read_table(recordings / "plants" / "fulda_climate.csv", time="date")
+    model = gpssm.fit(table["Q"][:60], state_dim=1, max_steps=1, progress=False)
+    gpssm.plots.smoothed(ax := Figure().subplots(), model, table["Q"][:60])
+    assert len(table) == 3653 and table.index[1].day == 2 and ax.get_ylabel() == "Q (m³/s)"

@@ -1,6 +1,7 @@
 """The `gpssm` command."""
 
 import argparse
+import io
 import os
 import re
 import sys
@@ -28,7 +29,10 @@ def _one_line(message: Any) -> str:
 
 def _with_flag(message: str) -> str:
     """A reader names its Python argument, and here that is a flag."""
-    option = re.search(r"(?:[Ss]et|with) (sample_rate|variable|sheet|decimal|header|empty_rows|encoding)\b", message)
+    option = re.search(
+        r"(?:[Ss]et|with) (sample_rate|variable|sheet|decimal|header|empty_rows|encoding|time_step|time_format)\b",
+        message,
+    )
     return f"{message} The flag is --data.{option[1]}." if option else message
 
 
@@ -58,19 +62,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(__version__ if command == "--version" else _usage())
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the locale lacks must not end the run
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             _dispatch(command, arguments)
-    except KeyboardInterrupt:
-        print("gpssm: interrupted.", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print("gpssm: interrupted.", *getattr(stop, "__notes__", ()), file=sys.stderr)
         return 130
+    except SystemExit as stop:
+        if stop.code != 143:
+            raise
+        print("gpssm: stopped by SIGTERM.", *getattr(stop, "__notes__", ()), file=sys.stderr)
+        return 143
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, OSError, ImportError, argparse.ArgumentError) as error:
         if os.environ.get("GPSSM_TRACEBACK"):
             raise
-        print(f"gpssm: error: {_with_flag(_one_line(error))}", file=sys.stderr)
+        print(f"gpssm: error: {_with_flag(_one_line(error))}", *getattr(error, "__notes__", ()), file=sys.stderr)
         return 2
     return 0

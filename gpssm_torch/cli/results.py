@@ -8,24 +8,10 @@ from torch import Tensor
 
 from gpssm_torch.io.columns import Table
 from gpssm_torch.io.export import write_csv
-from gpssm_torch.model import GPSSM
-from gpssm_torch.report.names import output_name
 
 ROWS_AT_ONCE = 10_000
 
 Block = tuple[int, int, Mapping[str, Tensor]]  # a trial, its first row, and columns (T,) by name
-
-
-def by_channel(model: GPSSM, **fields: Tensor) -> dict[str, Tensor]:
-    """Columns from fields (T, E). The field `mean` takes the channel's own name, and others add theirs to it."""
-    columns = [
-        (output_name(model, channel) + ("" if field == "mean" else f"_{field}"), values[:, channel])
-        for channel in range(model.likelihood.output_dim)
-        for field, values in fields.items()
-    ]
-    if len(dict(columns)) < len(columns):  # a channel is named like another's band
-        return {f"{name} ({place})": values for place, (name, values) in enumerate(columns)}
-    return dict(columns)
 
 
 def write_blocks(path: str | None, table: Table, blocks: Iterable[Block]) -> None:

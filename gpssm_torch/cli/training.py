@@ -1,31 +1,42 @@
 """`gpssm fit`, `validate`, `test` and `predict`, on `LightningCLI`."""
 
 import re
-import sys
+import signal
+import threading
 from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import yaml
 from pytorch_lightning.cli import LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from gpssm_torch.cli.commands import TRAINER_COMMANDS
 from gpssm_torch.cli.parsing import DATA_HELP, explained, use_short_help
-from gpssm_torch.cli.results import by_channel, write_blocks
+from gpssm_torch.cli.results import write_blocks
 from gpssm_torch.cli.run_folder import CONFIG_FILE, PREDICTIONS_FILE, REPORT_FILE, RunFolder, SafeCheckpoints
 from gpssm_torch.cli.verbs import read_for
 from gpssm_torch.data.series import Series
 from gpssm_torch.evaluation.holdout import Split
+from gpssm_torch.inference.tables import by_channel
 from gpssm_torch.io.columns import Table
 from gpssm_torch.io.source import Source
+from gpssm_torch.io.text import decode
 from gpssm_torch.model import GPSSM
 from gpssm_torch.report import summary
 from gpssm_torch.runtime.checks import warn_unused
+from gpssm_torch.runtime.files import refuse_overwriting
 from gpssm_torch.storage.files import CHECKPOINT_FILE, MODEL_FILE
 from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
 from gpssm_torch.training.lightning.module import GPSSMModule
-from gpssm_torch.training.lightning.quiet import TRAINER_DEFAULTS, Progress, quiet_lightning
+from gpssm_torch.training.lightning.quiet import (
+    TRAINER_DEFAULTS,
+    Progress,
+    lone_environment,
+    quiet_lightning,
+    usual_signals,
+)
 from gpssm_torch.training.settings import Settings
 
 DEFAULT_FOLDER = "runs/latest"
@@ -65,7 +76,10 @@ class Data(GPSSMDataModule):
 
     @cached_property
     def series(self) -> Series:
-        self.facts = {"source": self.table.names | {"sample_rate": self.source.sample_rate}}
+        self.facts = {
+            "source": self.table.names
+            | {name: getattr(self.source, name) for name in ("sample_rate", "time_format", "missing")}
+        }
         return self.table.series
 
     def for_model(self, model: GPSSM) -> tuple[Series, Split]:
@@ -95,17 +109,35 @@ class _Command(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         config = self.config_init[self.subcommand].trainer
-        listed = config.plugins if isinstance(config.plugins, list) else [config.plugins] * (config.plugins is not None)
-        trainer: Any = super().instantiate_trainer(**kwargs, plugins=[*listed, SafeCheckpoints()])
+        trainer: Any = super().instantiate_trainer(
+            **kwargs, plugins=[*lone_environment(config.as_dict()), SafeCheckpoints()]
+        )
         if self.subcommand == "fit":
             repeatable = self.config["fit"].clone()
             repeatable.ckpt_path = None
-            text = self._parser("fit").dump(repeatable)
-            trainer.callbacks += [RunFolder(text), *([Progress()] if sys.stderr.isatty() else [])]
+            self.folder = RunFolder(self._parser("fit").dump(repeatable), self.datamodule.source.files())
+            trainer.callbacks += [self.folder, Progress()]
         return trainer
 
-    def before_fit(self) -> None:
-        self.model._resuming = self.config["fit"].ckpt_path is not None
+    def _run_subcommand(self, subcommand: str) -> None:
+        if subcommand != "fit":
+            return super()._run_subcommand(subcommand)
+        main = threading.current_thread() is threading.main_thread()
+        handler = signal.signal(signal.SIGTERM, self.folder.on_sigterm) if main else None
+        try:
+            with usual_signals():
+                super()._run_subcommand(subcommand)
+        except (KeyboardInterrupt, SystemExit, OSError) as error:
+            if self.trainer.is_global_zero and (self.folder.resumable or not isinstance(error, OSError)):
+                error.add_note(self.folder.how_to_resume())
+            raise
+        finally:
+            if handler is not None:
+                signal.signal(signal.SIGTERM, handler)
+
+    def before_predict(self) -> None:
+        reads = [*self.datamodule.source.files(), *filter(None, [self.config["predict"].ckpt_path])]
+        refuse_overwriting(Path(self.trainer.default_root_dir) / PREDICTIONS_FILE, reads, "predict")
 
     def after_fit(self) -> None:
         if not self.trainer.is_global_zero:
@@ -133,7 +165,9 @@ class _Command(LightningCLI):
         model, path = self.model.model, Path(self.trainer.default_root_dir) / PREDICTIONS_FILE
         means = enumerate(self.trainer.predict_loop.predictions[0])
         write_blocks(
-            str(path), self.datamodule.table, ((trial, 0, by_channel(model, mean=mean)) for trial, mean in means)
+            str(path),
+            self.datamodule.table,
+            ((trial, 0, by_channel(model.output_names, mean=mean)) for trial, mean in means),
         )
         print(f"Wrote {path}.")
 
@@ -141,7 +175,12 @@ class _Command(LightningCLI):
 def _find_config(name: str) -> str:
     """A file, or else the packaged example of that name, so that examples work from any install."""
     if Path(name).exists():
-        return name
+        if not Path(name).is_file() or (raw := Path(name).read_bytes()).isascii():
+            return name
+        try:  # the parser would read it in the locale's encoding, and takes a config's text as well as its name
+            return yaml.safe_dump(yaml.safe_load(decode(raw, None)))
+        except yaml.YAMLError as error:
+            raise ValueError(f"The config {name} is not valid YAML: {error}") from error
     folder = Path(__file__).parents[1] / "configs"
     examples = {path.stem: path for path in folder.glob("*.yaml")}
     if Path(name).stem not in examples or Path(name).parent.name not in ("", "configs"):
@@ -160,14 +199,18 @@ def run(command: str, arguments: list[str]) -> None:
         for before, item in zip(["", *arguments], arguments, strict=False)
     ]
     if command != "fit":  # a run's config holds them all, so only flags count. A class of the user's is needed.
-        named = (item.partition("=")[0] for item in arguments if re.match(r"--model\.(?!kernel|mean|likelihood)", item))
+        named = (
+            item.partition("=")[0]
+            for item in arguments
+            if re.match(r"--model\.(?!kernel|mean|likelihood|physics)", item)
+        )
         warn_unused(named, "the checkpoint's model is used as it is")
     flags = [*FLAGS, "data.holdout", "data.refit"]
     flags += [
         f"{group}.{field.name}" for group, kind in (("data", Source), ("model", Settings)) for field in fields(kind)
     ]
     parser_options = {"exit_on_error": False}
-    with quiet_lightning(), explained(command, flags):
+    with quiet_lightning(), usual_signals(), explained(command, flags):
         try:
             _Command(
                 Module,

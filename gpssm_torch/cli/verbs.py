@@ -12,16 +12,16 @@ import torch
 from jsonargparse import ActionYesNo, ArgumentParser
 
 from gpssm_torch.cli.parsing import DATA_HELP, explained, use_short_help
-from gpssm_torch.cli.results import Block, by_channel, write_blocks
+from gpssm_torch.cli.results import Block, write_blocks
 from gpssm_torch.data.clock import Clock
 from gpssm_torch.data.series import Series
 from gpssm_torch.evaluation import holdout
-from gpssm_torch.inference.results import Forecast
 from gpssm_torch.io.columns import Table
 from gpssm_torch.io.source import Source
 from gpssm_torch.model import GPSSM, load
+from gpssm_torch.runtime.files import refuse_overwriting
 from gpssm_torch.runtime.seeds import derive_seed
-from gpssm_torch.storage.files import MODEL_FILE
+from gpssm_torch.storage.files import CHECKPOINT_FILE, MODEL_FILE
 
 _CSV = "The CSV file to write. Default is standard output."
 _OUTPUTS = {
@@ -71,12 +71,21 @@ def read_for(model: GPSSM, source: Source, *, need_outputs: bool = True) -> Tabl
     """Read data for a trained model. Whatever the source leaves open is as it was in training."""
     trained = model.record.get("source") or {"outputs": model.output_names, "inputs": model.input_names}
     known = (
-        ("units", "bin_width", "sample_rate") if trained.get("bin_width") else ("outputs", "inputs", "time", "trial")
+        ("units", "bin_width", "sample_rate")
+        if trained.get("bin_width")
+        else ("outputs", "inputs", "time", "trial", "time_format", "missing")
     )
     inherited: dict[str, Any] = {name: trained.get(name) for name in known if getattr(source, name) is None}
-    table = replace(source, **inherited if source.path else {}).load(need_outputs=need_outputs)
+    table = replace(source, **inherited if source.path else {}).load(
+        need_outputs=need_outputs, known=model.transition.conventions
+    )
     step, expected = table.names["time_step"], trained.get("time_step")
-    if step and expected and max(table.series.lengths) > 1 and not math.isclose(step, expected, rel_tol=0.05):
+    if (
+        source.bin_width
+        and expected
+        and max(table.series.lengths) > 1
+        and not math.isclose(step, expected, rel_tol=0.05)
+    ):
         raise ValueError(
             f"The table's time step is {step:g}, and the model was trained on {expected:g}. Resample the table."
         )
@@ -88,11 +97,6 @@ def read_for(model: GPSSM, source: Source, *, need_outputs: bool = True) -> Tabl
 def _trials(table: Table, seed: int) -> Iterator[tuple[int, np.ndarray, np.ndarray | None, int]]:
     for trial, (y, u) in enumerate(zip(table.series.outputs, table.series.inputs, strict=True)):
         yield trial, y, u if u.shape[1] else None, derive_seed(seed, trial)
-
-
-def _bands(model: GPSSM, result: Forecast) -> dict[str, torch.Tensor]:
-    low, high = result.quantile([0.05, 0.95])
-    return by_channel(model, mean=result.mean, std=result.std, q05=low, q95=high)
 
 
 def _forecast(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
@@ -116,18 +120,16 @@ def _forecast(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
         yield (
             trial,
             start,
-            _bands(model, model.forecast(y[:start], horizon, inputs, num_samples=options.num_samples, seed=seed)),
+            model.forecast(y[:start], horizon, inputs, num_samples=options.num_samples, seed=seed).columns(
+                model.output_names
+            ),
         )
 
 
 def _smooth(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
     for trial, y, u, seed in _trials(table, options.seed):
         result = model.smooth(y, u, num_samples=options.num_samples, seed=seed)
-        columns = by_channel(model, mean=result.observation_mean)
-        for d, samples in enumerate(result.states.unbind(-1)):
-            name = f"state_{d}" + "_" * (f"state_{d}" in columns)
-            columns |= {name: samples.mean(0), f"{name}_std": samples.std(0, correction=0)}
-        yield trial, 0, columns
+        yield trial, 0, result.columns(model.output_names)
 
 
 def _simulate(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
@@ -136,8 +138,7 @@ def _simulate(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
         result = model.simulate(
             steps, inputs=None if u is None else u[:steps], num_samples=options.num_samples, seed=seed
         )
-        paths = by_channel(model, sample=result.observations[0])
-        yield trial, 0, _bands(model, Forecast(result.observations, result.states)) | paths
+        yield trial, 0, result.columns(model.output_names)
 
 
 def _score(model: GPSSM, table: Table, options: Any) -> Iterator[Block]:
@@ -163,7 +164,7 @@ def _report(model: GPSSM, table: Table, options: Any) -> None:
     from gpssm_torch.report.page import write_report  # matplotlib is slow to import
 
     series, path = table.series, options.output or "report.html"
-    if holdout.signature(series) == model.record.get("data"):
+    if holdout.is_training_data(model, series):
         scores = model.record.get("holdout", {})
     else:
         scores = holdout.evaluate(model, series, holdout.Split([], series.whole()))
@@ -175,16 +176,21 @@ def _without_table(model: GPSSM, steps: int | None) -> Table:
     if model.transition.input_dim or steps is None:
         raise ValueError("Give a table with the model's inputs, or for a model without inputs, set --steps.")
     series = Series([np.empty((1, 0))], [np.empty((1, 0))])
-    return Table(series, {"time": None, "trial": None}, [None], [Clock(np.zeros(0), np.zeros(0, int), 0.0, 1.0)])
+    return Table(series, {"time": None, "trial": None}, [None], [Clock.even(0.0, 1.0)])
 
 
 def run(command: str, arguments: list[str], description: str) -> None:
     options = _parse(command, arguments, description)
     source = Source(**options.data.as_dict())
     source.path = options.table or source.path
-    protected = [source.path] if command == "update" else [source.path, options.model]
-    if options.output and any(path and Path(path).resolve() == Path(options.output).resolve() for path in protected):
-        raise ValueError(f"--output {options.output} would overwrite an input. Choose another name.")
+    stored = Path(options.model)
+    models = [stored / MODEL_FILE, stored / CHECKPOINT_FILE, stored / "config.yaml"] if stored.is_dir() else [stored]
+    if command == "update":  # which is there to replace the model
+        models = [
+            path for path in models if path.name != MODEL_FILE and (stored.is_dir() or path.suffix == ".ckpt")
+        ] * bool(options.output)
+    if output := options.output or ("report.html" if command == "report" else None):
+        refuse_overwriting(output, [*source.files(), *models], "--output")
     model = load(options.model)
     if source.path or source.system:
         table = read_for(model, source, need_outputs=command != "simulate")

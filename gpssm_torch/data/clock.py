@@ -1,124 +1,89 @@
-"""A time column as whole steps of a regular clock."""
+"""The clock of one trial, for tables and for indexes alike."""
 
-import warnings
+import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-JITTER = 0.1  # of a step
+from gpssm_torch.data.scales import DAY, HOUR
+
+
+class Step(NamedTuple):
+    """The time from one row to the next. With `grid`, the user chose it, and readings go to their nearest step."""
+
+    size: float
+    unit: str  # "number", "second", "month", "business day", a pandas frequency, or "" if a stored model does not say
+    grid: bool = False
+
+    def __str__(self) -> str:
+        if self.unit == "second":
+            size, name = next(
+                (s, n) for s, n in ((DAY, "D"), (HOUR, "h"), (60, "min"), (1, "s")) if self.size >= s or s == 1
+            )
+            return f"{self.size / size:g}{name}"
+        return f"{self.size:g}" + f" {self.unit}(s)" * (self.unit not in ("", "number"))
+
+    @staticmethod
+    def chosen(value: Any) -> "Step":
+        """From the user's `time_step`."""
+        with suppress(ValueError, TypeError):
+            try:
+                step = Step(float(value if not isinstance(value, np.timedelta64) else ""), "", True)
+            except (ValueError, TypeError):
+                step = Step(
+                    pd.Timedelta(value if not str(value).isalpha() else f"1{value}").total_seconds(), "second", True
+                )
+            if 0 < step.size < math.inf:
+                return step
+        raise ValueError(
+            f'time_step must be a positive number in the time\'s own units, or a length such as "15min", got {value!r}.'
+        )
 
 
 class Clock(NamedTuple):
-    """A trial's `stamps` as the user wrote them, the `ticks` that they fall on, and what gives any other tick's."""
+    """A trial's `stamps` as the user wrote them, the `times` that they stand for, and the `ticks` that they fall on."""
 
     stamps: np.ndarray
+    times: pd.Index
     ticks: np.ndarray
-    origin: Any
-    step: Any
+    step: Step
+    form: str | None = None
+
+    @staticmethod
+    def even(origin: float, size: float) -> "Clock":
+        """For rows that have no stamps."""
+        return Clock(np.array([origin]), pd.Index([origin]), np.zeros(1, int), Step(size, "number", True))
+
+    def at(self, ticks: np.ndarray) -> pd.Index:
+        """The times of any ticks, each counted from the last stamp before it."""
+        rows = (self.ticks.searchsorted(ticks, "right") - 1).clip(0) * (not self.step.grid)
+        anchors, counts, (size, unit, _) = self.times[rows], ticks - self.ticks[rows], self.step
+        if unit == "number":
+            moved = np.round(anchors.to_numpy() + size * counts, 9 - math.floor(math.log10(size)))
+            return pd.Index(anchors + int(size) * counts if anchors.dtype.kind == "i" and size.is_integer() else moved)
+        if unit == "second":
+            if size % DAY or not getattr(anchors, "tz", None):
+                return anchors + pd.to_timedelta(np.round(1e9 * size * counts), unit="ns")
+            return (anchors.tz_localize(None) + pd.to_timedelta(size * counts, unit="s")).tz_localize(
+                anchors.tz, ambiguous=counts > 0, nonexistent="shift_forward"
+            )
+        month = pd.offsets.MonthEnd() if unit == "month" and self.times.is_month_end.all() else pd.DateOffset(months=1)
+        offset = month if unit == "month" else pd.tseries.frequencies.to_offset("B" if unit == "business day" else unit)
+        return pd.DatetimeIndex(
+            [own + offset * int(size * count) if count else own for own, count in zip(anchors, counts, strict=True)]
+        )
 
     def labels(self, start: int, stop: int) -> np.ndarray:
-        """Stamps for these ticks: the user's own where there are any."""
-        ticks = np.arange(start, stop)
-        if isinstance(self.step, float):
-            digits = 9 - int(np.floor(np.log10(self.step)))
-            labels = np.round(self.origin + self.step * ticks, digits).astype(object)
-        else:
-            labels = np.array(
-                [str(self.origin + self.step * int(tick)).removeprefix("0 days ") for tick in ticks], object
-            )
-        inside = (self.ticks >= start) & (self.ticks < stop)
-        labels[self.ticks[inside] - start] = self.stamps[inside]
+        """Stamps for these ticks, to write in a table: the user's own where there are any."""
+        times = self.at(np.arange(start, stop))
+        if times.dtype.kind == "m" and self.times[0] < pd.Timedelta(days=1) and "day" not in str(self.stamps[0]):
+            hours = int(str(self.stamps[-1]).partition(":")[0])
+            times = times % pd.Timedelta(days=1) if hours < 24 else times
+        labels = np.array(times.strftime(self.form) if self.form else times.tolist(), object)
+        labels[:] = labels if times.dtype.kind in "if" else [str(label).removeprefix("0 days ") for label in labels]
+        if not self.step.grid:
+            inside = (self.ticks >= start) & (self.ticks < stop)
+            labels[self.ticks[inside] - start] = self.stamps[inside]
         return labels
-
-
-def _readings(column: pd.Series) -> list[pd.Series]:
-    """Every way in which the whole column can be read as dates or times of day."""
-    if column.dtype.kind in "mM":
-        return [column]
-    column, found = column.astype(str), []
-    if column.str.fullmatch(r"\d+:\d\d(:\d\d([.,]\d+)?)?").all():
-        return [pd.to_timedelta(column.str.replace(",", ".").str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True))]
-    zoned = bool(column.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d:?\d\d)$").any())
-    options: list[dict[str, Any]] = [{"format": "ISO8601"}, {"dayfirst": True}, {"dayfirst": False}]
-    for option in options:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            parsed = pd.to_datetime(column, errors="coerce", utc=zoned, **option)
-        if parsed.notna().all():
-            found.append(parsed)
-            if "format" in option:
-                break
-    return found
-
-
-def _positions(times: pd.Series) -> tuple[np.ndarray, Any]:
-    """Times as numbers, and the length of their unit."""
-    if times.dtype.kind == "M" and len(times) > 2 and (times.dt.day.nunique() == 1 or times.dt.is_month_end.all()):
-        months = (12 * times.dt.year + times.dt.month).to_numpy(float)
-        if len(np.unique(months)) == times.nunique():
-            return months, pd.offsets.MonthEnd() if times.dt.is_month_end.all() else pd.DateOffset(months=1)
-    if times.dtype.kind in "mM":
-        return (times - times.iloc[0]).dt.total_seconds().to_numpy(), pd.Timedelta(seconds=1)
-    return (times - times.iloc[0]).to_numpy(float), 1.0
-
-
-def _clocks(column: pd.Series, times: pd.Series, trials: list[np.ndarray]) -> tuple[list[Clock], float]:
-    positions, unit = _positions(times)
-    gaps = [np.diff(positions[rows]) for rows in trials]
-    every = np.concatenate(gaps)
-    usual = np.quantile(every[every > 0], 0.25, method="lower") if (every > 0).any() else 1.0
-    near = every[np.abs(every - usual) < 0.3 * usual]
-    step, clocks = float(near.mean()) if len(near) else 1.0, []
-    for rows, gap in zip(trials, gaps, strict=True):
-        counts = np.round(gap / step)
-        wrong = np.flatnonzero((counts < 1) | (np.abs(gap / step - counts) > JITTER))
-        if len(wrong):
-            before, row = rows[wrong[0]], rows[wrong[0] + 1]
-            place = f"from {column.iloc[before]} to {column.iloc[row]} at data row {row + 1}"
-            if gap[wrong[0]] == 0:
-                raise ValueError(
-                    f"Time {column.name!r} repeats {column.iloc[row]} at data row {row + 1}. "
-                    "Remove the repeated row, or name a trial column."
-                )
-            if gap[wrong[0]] < 0:
-                raise ValueError(f"Time {column.name!r} runs backwards {place}. Sort the rows, or name a trial column.")
-            raise ValueError(
-                f"Time {column.name!r} is irregular: it goes {place}, and the usual step is {step:g}. "
-                "Resample to a regular grid."
-            )
-        length = unit * (round(step) if isinstance(unit, pd.offsets.BaseOffset) else step)
-        ticks = np.r_[0, counts.cumsum()].clip(max=2.0**62).astype(np.int64)
-        clocks.append(Clock(column.iloc[rows].to_numpy(object), ticks, times.iloc[rows[0]], length))
-    return clocks, step
-
-
-def read_clock(column: pd.Series, trials: list[np.ndarray]) -> tuple[list[Clock], float]:
-    """A clock for each trial's rows, and their common step: in the column's units, or in seconds or months."""
-    if column.isna().any():
-        raise ValueError(
-            f"Time {column.name!r} is missing at data row {column.isna().argmax() + 1}. Fill it in, or remove the row."
-        )
-    readings = [column] if column.dtype.kind in "iuf" else _readings(column)
-    if not readings:
-        raise ValueError(
-            f"Time {column.name!r} is not numbers, or dates in one format such as 2024-12-31 23:59:00. "
-            f"It starts with {column.iloc[0]!r}."
-        )
-    results, errors = [], []
-    for times in readings:
-        try:
-            results.append(_clocks(column, times, trials))
-        except ValueError as error:
-            errors.append(error)
-    if not results:
-        raise errors[0]
-    if any(not np.array_equal(a.ticks, b.ticks) for a, b in zip(results[0][0], results[-1][0], strict=True)):
-        # Swapping day and month turns every change of day into a long gap, so a reading without gaps is the true one.
-        results = [result for result in results if all(clock.ticks[-1] + 1 == len(clock.ticks) for clock in result[0])]
-        if len(results) != 1:
-            raise ValueError(
-                f"Time {column.name!r} is ambiguous: {column.iloc[0]!r} could have the day or the month first. "
-                "Write dates as 2024-12-31."
-            )
-    return results[0]

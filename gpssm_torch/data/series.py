@@ -9,8 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from gpssm_torch.data.clock import Clock, Step
+
 SCAN_VALUES = 2**20  # checks and moments read this many values at a time, so a memory map is never loaded whole
-LARGEST_VALUE = 1e150  # squares of larger values overflow
 
 Names = tuple[str, ...] | None
 
@@ -23,6 +24,23 @@ class Window(NamedTuple):
     stop: int
 
 
+class Conventions(NamedTuple):
+    """How the training data were written, beyond their names. A model reads all later data in the same way."""
+
+    categories: dict[str, list[str]] = {}  # the words of each input that had them
+    step: Step | None = None
+    per_trial: bool = False  # the inputs were one row for each trial
+    units: dict[str, str] = {}  # of the columns that had any
+
+
+class Labels(NamedTuple):
+    """What the user calls one trial and its rows."""
+
+    rows: pd.Index
+    clock: Clock | None = None  # where they fall among the model's rows
+    key: dict[Any, Any] = {}  # by the names of a panel's levels
+
+
 @dataclass(frozen=True)
 class Series:
     """Trials of outputs (T, E) and inputs (T, U), in the user's units. NaN in an output means unobserved."""
@@ -33,6 +51,8 @@ class Series:
     output_names: Names = None
     input_names: Names = None
     is_delayed: bool = False  # a model has applied its dead times to the inputs
+    conventions: Conventions = Conventions()
+    labels: list[Labels] | None = None  # for each trial, if they came with an index
 
     @property
     def lengths(self) -> list[int]:
@@ -57,6 +77,7 @@ class Series:
             outputs=[self.outputs[w.trial][w.start : w.stop] for w in windows],
             inputs=[self.inputs[w.trial][w.start : w.stop] for w in windows],
             layout="list",
+            labels=None,
         )
 
     def delayed(self, delay: Sequence[int], before: np.ndarray | None = None) -> "Series":
@@ -84,10 +105,10 @@ class Series:
     def require_counts(self, largest: float = np.inf) -> None:
         """Raise unless every observed output is a whole number from 0 to `largest`."""
         for index, trial in enumerate(self.outputs):
-            for offset, block in _blocks(trial):
+            for offset, block in blocks_of(trial):
                 bad = (block < 0) | (block > np.floor(block)) | (block > largest)
                 if bad.any():
-                    place = _locate("y", self.layout, index, offset, block, bad, self.output_names)
+                    place = locate("y", self.layout, index, offset, block, bad, self.output_names)
                     span = "0 or more" if largest == np.inf else f"from 0 to {largest:g} under this likelihood"
                     raise ValueError(f"{place}, but counts are whole numbers, {span}. Use NaN for a missing count.")
 
@@ -109,11 +130,11 @@ class Moments(NamedTuple):
 
 
 def column_moments(trials: Sequence[np.ndarray], transform: Callable[[Tensor], Tensor] | None = None) -> Moments:
-    """After any `transform`. The standard deviation of a constant or absent column is exactly 0."""
+    """After any `transform`. The deviation is exactly 0 for a column that is absent, or constant but for rounding."""
 
     def blocks() -> Iterator[np.ndarray]:
         for trial in trials:
-            for _, block in _blocks(trial):
+            for _, block in blocks_of(trial):
                 yield transform(torch.tensor(block)).numpy() if transform else block
 
     width = trials[0].shape[1]
@@ -123,135 +144,23 @@ def column_moments(trials: Sequence[np.ndarray], transform: Callable[[Tensor], T
         count += (~np.isnan(block)).sum(0)
         total += np.nansum(block, 0)
         low, high = np.fmin(low, np.fmin.reduce(block)), np.fmax(high, np.fmax.reduce(block))
-    mean = np.where(high == low, low, total / np.maximum(count, 1))
+    with np.errstate(all="ignore"):
+        single = (low.astype(np.float32) == low) & (high.astype(np.float32) == high) & ((low % 1 > 0) | (high % 1 > 0))
+        constant = high - low <= np.where(single, 3e-7, 4e-15) * np.maximum(np.abs(low), np.abs(high))
+    constant &= count > 0
+    mean = np.where(constant, low, total / np.maximum(count, 1))
     for block in blocks():
         squares += np.nansum((block - mean) ** 2, 0)
-    return Moments(count, mean, np.sqrt(squares / np.maximum(count, 1)), high, low)
+    return Moments(count, mean, np.sqrt(squares / np.maximum(count, 1)) * ~constant, high, low)
 
 
-def as_series(
-    y: Any, inputs: Any = None, *, output_names: Names = None, input_names: Names = None, future: int = 0
-) -> Series:
-    """Check `y` and `inputs`. Given names put a DataFrame's columns in order. `inputs` has `future` extra rows."""
-    if isinstance(y, Series):
-        return y
-    outputs, layout, output_names = as_trials("y", y, output_names, allow_nan=True)
-    if inputs is None:
-        return Series(outputs, [np.empty((len(trial) + future, 0)) for trial in outputs], layout, output_names)
-    controls, _, input_names = as_trials("inputs", inputs, input_names, allow_nan=False)
-    if len(controls) != len(outputs):
-        raise ValueError(f"y has {len(outputs)} trial(s) and inputs has {len(controls)}. Give inputs for each trial.")
-    for index, (trial, control) in enumerate(zip(outputs, controls, strict=True)):
-        if len(control) != len(trial) + future:
-            where = "" if layout == "single" else f" in trial {index}"
-            reason = f"len(y) + horizon = {len(trial)} + {future}" if future else "one for each row of y"
-            raise ValueError(f"inputs has {len(control)} rows{where}, and needs {len(trial) + future}: {reason}.")
-    return Series(outputs, controls, layout, output_names, input_names)
-
-
-def as_trials(
-    argument: str, value: Any, names: Names, *, allow_nan: bool
-) -> tuple[list[np.ndarray], Literal["single", "stacked", "list"], Names]:
-    """One argument as a list of checked (T, E) arrays, with its layout and column names."""
-    layout: Literal["single", "stacked", "list"] = "list"
-    if isinstance(value, list | tuple) and len(value) and _is_trial(value[0], value):
-        trials = []
-        for item in value:
-            array, names = _as_array(argument, item, names)
-            trials.append(array)
-    else:
-        array, names = _as_array(argument, value, names)
-        trials, layout = (list(array), "stacked") if array.ndim == 3 else ([array], "single")
-    if not trials:
-        raise ValueError(f"{argument} holds no trials.")
-    trials = [trial[:, None] if trial.ndim == 1 else trial for trial in trials]
-    for index, trial in enumerate(trials):
-        where = argument if layout == "single" else f"Trial {index} of {argument}"
-        if trial.ndim != 2:
-            raise ValueError(
-                f"{where} has shape {trial.shape}. Give (T,), (T, E), (B, T, E) or a list of (T, E) arrays."
-            )
-        if len(trial) == 0 or (allow_nan and trial.shape[1] == 0):
-            raise ValueError(f"{where} is empty: its shape is {trial.shape}.")
-        if trial.shape[1] != trials[0].shape[1]:
-            raise ValueError(f"{where} has {trial.shape[1]} columns, and trial 0 has {trials[0].shape[1]}.")
-        for offset, block in _blocks(trial):
-            bad = np.abs(block) > LARGEST_VALUE if allow_nan else ~(np.abs(block) <= LARGEST_VALUE)
-            if bad.any():
-                remedy = "Use NaN for a missing value." if allow_nan else "Inputs must be known: fill the gap."
-                place = _locate(argument, layout, index, offset, block, bad, names)
-                fault = "" if np.isnan(block[bad][0]) else f", which is not a finite number below {LARGEST_VALUE:g}"
-                raise ValueError(f"{place}{fault}. {remedy}")
-    return trials, layout, names
-
-
-def _is_trial(first: Any, items: Sequence[Any]) -> bool:
-    """Arrays in a list are trials. Nested plain lists are one array, unless they are ragged."""
-    if isinstance(first, list | tuple):
-        return any(not hasattr(item, "__len__") or len(item) != len(first) for item in items)
-    return getattr(first, "ndim", 0) > 0
-
-
-def _as_array(argument: str, value: Any, names: Names) -> tuple[np.ndarray, Names]:
-    if isinstance(value, pd.Series):
-        return _from_frame(argument, value.to_frame(), None)[0], names or _names_of(value.to_frame())
-    if isinstance(value, pd.DataFrame):
-        return _from_frame(argument, value, names)
-    if isinstance(value, torch.Tensor):
-        value = value.detach().cpu()
-        value = (value.double() if value.dtype == torch.bfloat16 else value).numpy()
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{argument} is not a rectangular array. Pass unequal trials as a list of arrays.") from error
-    if array.ndim == 0:
-        raise ValueError(
-            f"{argument} must be an array, tensor or DataFrame, got {value!r}. "
-            "read_table opens files, and SpikeTrains.bin gives counts."
-        )
-    if array.dtype.kind in "OUS" and array.ndim <= 2:
-        return _from_frame(argument, pd.DataFrame(array), None)[0], names
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"{argument} holds {array.dtype} values, and must hold real numbers.")
-    return array, names
-
-
-def _names_of(frame: pd.DataFrame) -> Names:
-    return tuple(frame.columns) if all(isinstance(name, str) for name in frame.columns) else None
-
-
-def _from_frame(argument: str, frame: pd.DataFrame, expected: Names) -> tuple[np.ndarray, Names]:
-    names = _names_of(frame)
-    if expected and names and names != expected:
-        if sorted(names) != sorted(expected):
-            raise ValueError(f"{argument} has the columns {list(names)}, where {list(expected)} are expected.")
-        frame, names = frame[list(expected)], expected
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes):
-        return frame.to_numpy(), names or expected  # a view, where the frame wraps a memory map
-    array = np.empty(frame.shape)
-    for position, (name, column) in enumerate(frame.items()):
-        if column.dtype.kind in "mMc":
-            raise ValueError(f"Column {name!r} of {argument} holds {column.dtype}, not real numbers. Leave it out.")
-        numbers = pd.to_numeric(column, errors="coerce")
-        words = np.flatnonzero(numbers.isna() & column.notna())
-        if len(words):
-            raise ValueError(
-                f"{argument} has the text {column.iloc[words[0]]!r} in row {words[0]}, column {name!r}. "
-                "Correct it, or use NaN for a missing value."
-            )
-        array[:, position] = numbers.to_numpy(dtype=float, na_value=np.nan)
-    return array, names or expected
-
-
-def _blocks(trial: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+def blocks_of(trial: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     rows = max(1, SCAN_VALUES // max(1, trial.shape[1]))
     for offset in range(0, len(trial), rows):
         yield offset, np.asarray(trial[offset : offset + rows], dtype=float)
 
 
-def _locate(
+def locate(
     argument: str, layout: str, trial: int, offset: int, block: np.ndarray, bad: np.ndarray, names: Names
 ) -> str:
     row, column = np.argwhere(bad)[0]

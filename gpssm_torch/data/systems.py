@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
+from gpssm_torch.runtime.memory import require_memory
+
 __all__ = ["bent_sensor", "kink", "kink_function", "lorenz", "oscillator", "population", "rhythmic_unit", "spring"]
 
 
@@ -17,6 +19,11 @@ class Recording(NamedTuple):
     inputs: np.ndarray | None = None
 
 
+def _generator(seed: int, steps: int, width: int = 3) -> np.random.Generator:
+    require_memory(40.0 * steps * width, "This simulation", "Lower steps.")
+    return np.random.default_rng(seed)
+
+
 def kink_function(x: np.ndarray) -> np.ndarray:
     """The transition of the paper's one-dimensional system."""
     return np.where(x < 4, x + 1, 21 - 4 * x)
@@ -24,7 +31,7 @@ def kink_function(x: np.ndarray) -> np.ndarray:
 
 def kink(steps: int, seed: int = 0) -> Recording:
     """The paper's kink system, with unit process and observation noise."""
-    rng = np.random.default_rng(seed)
+    rng = _generator(seed, steps)
     x, path = 0.0, []
     for noise in rng.standard_normal(steps).tolist():
         x = (x + 1 if x < 4 else 21 - 4 * x) + noise
@@ -57,7 +64,7 @@ def _smooth_noise(rng: np.random.Generator, steps: int, memory: float) -> np.nda
 
 def oscillator(steps: int, seed: int = 0) -> Recording:
     """A Van der Pol oscillator with a period of about 35 steps, seen through its noisy position alone."""
-    rng = np.random.default_rng(seed)
+    rng = _generator(seed, steps)
     noise = 0.02 * rng.standard_normal((steps, 2))
     states = _integrate(
         lambda x, _: np.array([x[1], 1.5 * (1 - x[0] ** 2) * x[1] - x[0]]), [2.0, 0.0], np.zeros(steps), 0.2, noise
@@ -67,7 +74,7 @@ def oscillator(steps: int, seed: int = 0) -> Recording:
 
 def spring(steps: int, seed: int = 0) -> Recording:
     """A damped spring that stiffens with extension, under a random force, seen through its noisy position."""
-    rng = np.random.default_rng(seed)
+    rng = _generator(seed, steps)
     force = _smooth_noise(rng, steps, 0.8)
     noise = 0.003 * rng.standard_normal((steps, 2))
     states = _integrate(lambda x, u: np.array([x[1], u - 0.6 * x[1] - x[0] - x[0] ** 3]), [0.0, 0.0], force, 0.3, noise)
@@ -76,7 +83,7 @@ def spring(steps: int, seed: int = 0) -> Recording:
 
 def lorenz(steps: int, seed: int = 0) -> Recording:
     """The chaotic Lorenz system, sampled every 0.04 time units and seen through its noisy first coordinate."""
-    rng = np.random.default_rng(seed)
+    rng = _generator(seed, steps)
     noise = 0.02 * rng.standard_normal((steps + 100, 3))
     states = _integrate(
         lambda x, _: np.array([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]),
@@ -90,7 +97,7 @@ def lorenz(steps: int, seed: int = 0) -> Recording:
 
 def bent_sensor(steps: int, seed: int = 0) -> Recording:
     """A linear lag with a random input, read by a sensor that responds to the state's square as well."""
-    rng = np.random.default_rng(seed)
+    rng = _generator(seed, steps)
     force = rng.standard_normal(steps)
     states = lfilter([0, 0.45], [1, -0.9], force + 0.1 * rng.standard_normal(steps))[:, None]
     return Recording(0.3 * states + states**2 + 0.1 * rng.standard_normal((steps, 1)), states, force[:, None])
@@ -98,7 +105,7 @@ def bent_sensor(steps: int, seed: int = 0) -> Recording:
 
 def rhythmic_unit(steps: int, seed: int = 0) -> Recording:
     """Counts of one unit whose log rate follows a noisy limit cycle with a period of 14 steps."""
-    rng = np.random.default_rng(seed)
+    rng = _generator(seed, steps)
     z, states = 1.0 + 0j, np.empty((steps, 2))
     for t, (real, imaginary) in enumerate(0.05 * rng.standard_normal((steps, 2))):
         states[t] = z.real, z.imag
@@ -108,7 +115,7 @@ def rhythmic_unit(steps: int, seed: int = 0) -> Recording:
 
 def population(steps: int, seed: int = 0, units: int = 100, state_dim: int = 8) -> Recording:
     """Counts of many units, about 0.5 a bin, driven by a saturating recurrent network."""
-    rng = np.random.default_rng(seed)
+    rng = _generator(seed, steps, units + state_dim)
     mixing = rng.standard_normal((state_dim, state_dim)) / np.sqrt(state_dim)
     coupling = 0.2 * (mixing - mixing.T) + 0.2 * np.eye(state_dim)
     x, states = np.zeros(state_dim), np.empty((steps, state_dim))

@@ -57,7 +57,7 @@ class LimitCycle:
     orbit: Tensor
 
 
-def _setting(model: GPSSM, inputs: Any, samples: int, seed: int) -> tuple[Dynamics, Functions, Tensor]:
+def _setting(model: GPSSM, inputs: Any, samples: int, steps: int, seed: int) -> tuple[Dynamics, Functions, Tensor]:
     """The frozen dynamics, sampled functions, and the standardised constant inputs (U,)."""
     transition = model.transition
     control = transition.linear.new_zeros(transition.input_dim)
@@ -66,8 +66,9 @@ def _setting(model: GPSSM, inputs: Any, samples: int, seed: int) -> tuple[Dynami
         if control.ndim != 1:
             raise ValueError(f"inputs must be one constant row, of shape ({transition.input_dim},).")
     dynamics = transition.dynamics()
+    simulation.require_path_memory(model, require_count("num_samples", samples, 2), steps, "state_dim")
     with seeded(seed, model.device):
-        functions = transition.draw(require_count("num_samples", samples, 2))[0]
+        functions = transition.draw(samples)[0]
     return dynamics, functions, control
 
 
@@ -96,13 +97,14 @@ def _spread(values: Tensor) -> Tensor:
     return values.std(0) if len(values) > 1 else torch.full(values.shape[1:], torch.inf, dtype=values.dtype)
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def fixed_points(model: GPSSM, inputs: Any = None, *, num_samples: int = 50, seed: int = 0) -> list[FixedPoint]:
     """The fixed points in and around the region that the inducing points cover, in order of their first state.
 
     `inputs` (U,) are held constant, by default at their training mean.
     """
-    dynamics, functions, control = _setting(model, inputs, num_samples, seed)
+    dynamics, functions, control = _setting(model, inputs, num_samples, 100, seed)
     scaler, guesses = model.transition.state_scaler, dynamics.function.gp.basis.points[:, : model.transition.state_dim]
     guesses = torch.cat([guesses, model.transition.initial_mean[None]])
     ends, solved, slopes = (
@@ -147,13 +149,14 @@ def _period(path: np.ndarray) -> float:
     return np.nan
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def limit_cycle(model: GPSSM, inputs: Any = None, *, num_samples: int = 50, seed: int = 0) -> LimitCycle | None:
     """The oscillation that noiseless runs settle into, or None if fewer than a tenth of sampled functions have one.
 
     `inputs` (U,) are held constant, by default at their training mean. Periods of up to about 1000 steps are found.
     """
-    dynamics, functions, control = _setting(model, inputs, num_samples, seed)
+    dynamics, functions, control = _setting(model, inputs, num_samples, SETTLING_STEPS, seed)
     with seeded(seed, model.device):
         start = seeds.sample(model.transition.initial_distribution(), (num_samples,))
     paths = simulation.run_paths(model, dynamics, functions, start, control.expand(SETTLING_STEPS, -1), 0.0, seed)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy import stats
 
-from gpssm_torch.data.series import Series, Window, column_moments
+from gpssm_torch.data.series import Series, Window, blocks_of, column_moments
 from gpssm_torch.evaluation.baseline import Autoregression
 from gpssm_torch.inference import mixture, sweeps
 from gpssm_torch.model import GPSSM
@@ -49,9 +49,20 @@ class Split(NamedTuple):
 
 
 def signature(series: Series) -> str:
-    """Recognises the training data later, from its shape and its ends."""
+    """Recognises the training data later. It covers every value, and reads a block at a time."""
+    digest = hashlib.sha256(repr((series.lengths, series.output_dim, series.input_dim)).encode())
+    for trial in (*series.outputs, *series.inputs):
+        for _, block in blocks_of(trial):
+            digest.update(np.where(np.isnan(block), np.inf, block + 0.0).tobytes())
+    return digest.hexdigest()[:32]
+
+
+def is_training_data(model: GPSSM, series: Series) -> bool:
+    """For a series without the model's delays. Format version 1 knew only the lengths, and the outputs at the ends."""
+    if len(stored := model.record.get("data", "")) != 16:
+        return stored == signature(series)
     ends = np.concatenate([series.outputs[0][:200], series.outputs[-1][-200:]]).astype(float)
-    return hashlib.sha256(np.nan_to_num(ends).tobytes() + repr(series.lengths).encode()).hexdigest()[:16]
+    return stored == hashlib.sha256(np.nan_to_num(ends).tobytes() + repr(series.lengths).encode()).hexdigest()[:16]
 
 
 def with_context(series: Series, held: list[Window]) -> tuple[Series, list[int]]:
@@ -138,6 +149,17 @@ def busiest_channels(series: Series, counts: bool) -> np.ndarray:
     """The few channels that plots show: the first ones, or the most active units."""
     order = np.argsort(-column_moments(series.outputs).mean, kind="stable") if counts else np.arange(series.output_dim)
     return np.sort(order[:SHOWN_CHANNELS])
+
+
+@torch.no_grad()
+def log_density(model: GPSSM, series: Series, split: Split) -> float:
+    """`evaluate`'s first score alone, which is quick."""
+    scored, begins = with_context(model.series(series, None), split.held)
+    scores = (
+        own[begin:] for own, begin in zip(sweeps.log_probs(model, scored, model.smoother, 0), begins, strict=True)
+    )
+    rows = sum(int((~np.isnan(y[begin:])).any(1).sum()) for y, begin in zip(scored.outputs, begins, strict=True))
+    return sum(float(own.sum()) for own in scores) / max(1, rows)
 
 
 @torch.no_grad()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
@@ -94,7 +94,13 @@ class General:
         return matrix.reshape(-1, *matrix.shape[-2:]).to(x.dtype)
 
     def diagonal(self, x: Tensor) -> Tensor | float:
-        return self.kernel(x.double(), diag=True).reshape(-1, len(x)).to(x.dtype)
+        try:
+            values = self.kernel(x.double(), diag=True)
+        except ValueError:  # ProductStructureKernel has no diagonal of its own
+            values = torch.cat(
+                [to_dense(self.kernel(rows)).diagonal(dim1=-2, dim2=-1) for rows in x.double().split(64)], -1
+            )
+        return values.reshape(-1, len(x)).to(x.dtype)
 
     def to(self, dtype: torch.dtype) -> "General":
         return self
@@ -110,3 +116,28 @@ def as_covariance(kernel: Kernel, input_dim: int) -> Stationary | General:
         return Stationary(smoothness, rates.expand(input_dim))
     active = kernel.active_dims
     return Stationary(smoothness, rates.new_zeros(input_dim).index_add(0, active, rates.expand(len(active))))
+
+
+def summands(kernel: Kernel, input_dim: int) -> list[tuple[Tensor, Stationary | Tensor]] | None:
+    """For a sum of RBF, Matérn and linear kernels, each one's variance (G or 1,) and form, and for others None.
+
+    A linear kernel's form is the deviation (P,) of each input's slope.
+    """
+    if type(kernel) is ScaleKernel:
+        shared = str(kernel.active_dims) == str(kernel.base_kernel.active_dims)
+        inner = summands(kernel.base_kernel, input_dim) if shared else None
+        return inner and [(variance * kernel.outputscale.reshape(-1), form) for variance, form in inner]
+    if type(kernel) is AdditiveKernel and kernel.active_dims is None:
+        parts = [summands(part, input_dim) for part in kernel.kernels]
+        return [term for part in parts for term in part or ()] if all(parts) else None
+    if type(kernel) is LinearKernel and not kernel.batch_shape:
+        deviations = kernel.variance[0].sqrt()
+        active = torch.arange(input_dim, device=deviations.device) if kernel.active_dims is None else kernel.active_dims
+        return [
+            (
+                deviations.new_ones(1),
+                deviations.new_zeros(input_dim).index_add(0, active, deviations.expand(len(active))),
+            )
+        ]
+    form = as_covariance(kernel, input_dim)
+    return [(form.rates.new_ones(1), form)] if isinstance(form, Stationary) else None

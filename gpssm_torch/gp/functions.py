@@ -6,11 +6,32 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpssm_torch.gp.covariance import Stationary
-from gpssm_torch.gp.posterior import Posterior
+from gpssm_torch.gp.covariance import Stationary, summands
+from gpssm_torch.gp.posterior import Basis, Posterior
 from gpssm_torch.runtime import seeds
 
 WAVES = 96  # each draw has frequencies of its own, so the draws' covariance is exact for any number
+SLOW = 1e-5  # sin(SLOW x) / SLOW stands for x, so that a linear kernel's draw is a wave too
+
+
+def _waves(basis: Basis, count: int, wanted: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Draws from the prior, as the `frequencies`, `phases` and `heights` of `Functions`."""
+    covariance, (outputs,), width, like = basis.covariance, basis.amplitude.shape, basis.points.shape[1], basis.points
+    terms = (
+        [(like.new_ones(1), covariance)] if isinstance(covariance, Stationary) else summands(covariance.kernel, width)
+    )
+    parts = [(like.new_zeros(count, 0, width), like.new_zeros(count, 0), like.new_zeros(count, 0, outputs))]
+    for variance, form in terms or () if wanted else ():
+        if isinstance(form, Stationary):
+            frequencies, height = form.sample_frequencies((count, WAVES)), math.sqrt(2 / WAVES)
+            phases = 2 * math.pi * seeds.uniform(like, count, WAVES)
+        else:
+            frequencies, height = (SLOW * form).diag().expand(count, -1, -1), 1 / SLOW
+            phases = like.new_full((count, width), -math.pi / 2)
+        heights = seeds.normal(like, *phases.shape, outputs) * basis.amplitude * variance.sqrt() * height
+        parts.append((frequencies, phases, heights))
+    frequencies, phases, heights = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+    return frequencies, phases, heights
 
 
 @dataclass(frozen=True)
@@ -28,7 +49,7 @@ class Functions:
     def draw(
         posterior: Posterior, count: int, *, with_residual: bool, changes: tuple[Tensor, Tensor] | None = None
     ) -> "Functions":
-        """The residual needs a spectral density: an RBF or Matérn kernel.
+        """The residual needs an RBF, Matérn or linear kernel, or a sum of those.
 
         The `changes` of a `Doubt` take the place of draws from q(u).
         """
@@ -37,12 +58,7 @@ class Functions:
         noise = seeds.normal(q.mean, count, *q.mean.shape) * (changes is None)
         whitened = (q.mean + torch.einsum("sgm,gmn->sgn", noise, q.root)) * basis.amplitude.unsqueeze(-1)
         whiten = basis.whiten.expand(outputs, -1, -1)
-        if with_residual and isinstance(basis.covariance, Stationary):
-            frequencies = basis.covariance.sample_frequencies((count, WAVES))
-        else:
-            frequencies = q.mean.new_zeros(count, 0, basis.points.shape[-1])
-        phases = 2 * math.pi * seeds.uniform(q.mean, *frequencies.shape[:2])
-        heights = seeds.normal(phases, *phases.shape, outputs) * basis.amplitude * math.sqrt(2 / WAVES)
+        frequencies, phases, heights = _waves(basis, count, with_residual)
         at_points = torch.cos(basis.points @ frequencies.mT + phases.unsqueeze(1)) @ heights
         whitened = whitened - torch.einsum("gmn,sng->sgm", whiten, at_points)
         weights = torch.einsum("sgm,gmn->sgn", whitened, whiten)

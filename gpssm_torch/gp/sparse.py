@@ -11,6 +11,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
 from gpytorch.means import Mean, ZeroMean
 from gpytorch.models import ApproximateGP
+from linear_operator import to_dense, to_linear_operator
 from torch import Tensor, nn
 
 from gpssm_torch.gp.covariance import General, as_covariance
@@ -19,6 +20,18 @@ from gpssm_torch.gp.statistics import inverse_root
 from gpssm_torch.gp.strategy import NaturalStrategy, add_jitter
 from gpssm_torch.runtime.checks import require_count
 from gpssm_torch.runtime.memory import require_memory
+from gpssm_torch.runtime.seeds import borrowed, seeded
+
+SEVERAL = "it gives several values for each point, and each state has a GP of one value"
+UNFIT = {
+    "IndexKernel": "it takes whole numbers, and states are real",
+    "HammingIMQKernel": "it takes one-hot sequences, and states are real",
+    "CylindricalKernel": "it takes points inside the unit ball, and states have no bounds",
+    "DistributionalInputKernel": "it takes the parameters of distributions, and states are points",
+    "GridKernel": "it is an approximation for exact GPs on a grid, and states go anywhere. Pass its base kernel",
+    "InducingPointKernel": "the model has inducing points of its own. Pass its base kernel",
+    "MultiDeviceKernel": "the model lives on one device. Pass its base kernel",
+} | dict.fromkeys(("MultitaskKernel", "LCMKernel"), SEVERAL)
 
 
 class DoubleModule(nn.Module):
@@ -83,32 +96,61 @@ class SparseGP(ApproximateGP):
             raise ValueError(f"mean must be a GPyTorch mean, such as ConstantMean(), got {mean!r}.")
         kernel = copy.deepcopy(kernel)
         if not isinstance(kernel, ScaleKernel):
-            self._check_kernel(kernel, input_dim, output_dim)
             kernel = ScaleKernel(kernel, batch_shape=torch.Size([output_dim]), outputscale_constraint=_log_scale())
-        self._check_kernel(kernel, input_dim, output_dim)
+        if tuple(kernel.raw_outputscale.shape) not in ((), (1,), (output_dim,)):
+            raise ValueError(
+                f"kernel has batch_shape {tuple(kernel.raw_outputscale.shape)}. Use () or ({output_dim},)."
+            )
         self.covar_module = kernel
         self.mean_module = ZeroMean() if mean is None else copy.deepcopy(mean)
         self.output_dim = output_dim
         self.double()
+        self._check_kernel(kernel.base_kernel, input_dim, output_dim)
+        self._check_mean(self.mean_module, input_dim, output_dim)
         self.variational_strategy._variational_distribution.requires_grad_(False)  # η never goes to Adam
         self._basis: tuple[list[Any], Basis] | None = None
         self._posterior: tuple[list[Any], Posterior] | None = None
 
     @staticmethod
     def _check_kernel(kernel: Kernel, input_dim: int, output_dim: int) -> None:
+        """In float64, and without the scale."""
         if tuple(kernel.batch_shape) not in ((), (1,), (output_dim,)):
             raise ValueError(f"kernel has batch_shape {tuple(kernel.batch_shape)}. Use () or ({output_dim},).")
+        for part in kernel.modules():
+            if reason := next((UNFIT[kind.__name__] for kind in type(part).__mro__ if kind.__name__ in UNFIT), None):
+                raise ValueError(f"kernel cannot be a {type(part).__name__}: {reason}.")
+        probe = 2 * torch.arange(12.0 * input_dim, dtype=torch.float64).square().sin().view(12, -1)
         try:
-            with torch.no_grad():
-                probe = torch.zeros(2, input_dim, dtype=next(kernel.parameters(), torch.zeros(())).dtype)
-                kernel(probe).to_dense()
-        except (RuntimeError, IndexError) as error:
+            with torch.no_grad(), seeded(0, probe.device), borrowed():  # some kernels draw values on their first call
+                matrix = to_dense(kernel(probe))
+        except (RuntimeError, IndexError, ValueError) as error:
             raise ValueError(
                 f"kernel must accept {input_dim} inputs, the states and then the inputs: {error}"
             ) from error
+        if matrix.shape[-2:] != (12, 12):
+            raise ValueError(f"kernel cannot be a {type(kernel).__name__}: {SEVERAL}.")
+        if matrix.isfinite().all() and torch.linalg.eigvalsh(matrix).min() < -1e-3 * matrix.abs().max():
+            raise ValueError(
+                f"kernel cannot be a {type(kernel).__name__}: it is not positive definite on {input_dim} inputs. "
+                "Give it one, with active_dims."
+            )
+
+    @staticmethod
+    def _check_mean(mean: Mean, input_dim: int, output_dim: int) -> None:
+        try:
+            with torch.no_grad():
+                shape = mean(torch.zeros(output_dim + 3, input_dim, dtype=torch.float64)).shape
+        except (RuntimeError, IndexError) as error:
+            raise ValueError(f"mean must accept {input_dim} inputs, the states and then the inputs: {error}") from error
+        if shape[-1] != output_dim + 3 or shape[:-1] not in ((), (1,), (output_dim,)) or "Grad" in type(mean).__name__:
+            raise ValueError(
+                f"mean cannot be a {type(mean).__name__}: {SEVERAL}. Use a batch_shape of ({output_dim},)."
+            )
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        covariance = self.covar_module(x)
+        # ScaleKernel cannot give a batch of scales to a sum or a product that has no batch of its own.
+        unscaled = to_dense(self.covar_module.base_kernel(x))
+        covariance = to_linear_operator(self.covar_module.outputscale[..., None, None] * unscaled)
         return MultivariateNormal(self.mean_module(x).expand(covariance.shape[:-1]), covariance)
 
     def basis(self, *, frozen: bool = False) -> Basis:

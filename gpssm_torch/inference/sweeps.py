@@ -150,6 +150,25 @@ def estimates(
     return results
 
 
+def sampled_rates(model: Parts, series: Series, samples: int, seed: int) -> list[Tensor]:
+    """For each trial, rates per bin (S, T, E) along smoothed paths, scaled so that their mean is the best estimate."""
+    rows, channels = sum(series.lengths), model.likelihood.output_dim
+    require_memory(
+        8.0 * rows * samples * channels, f"{samples} samples of {rows} rows", "Lower num_samples.", model.device
+    )
+    results = [model.marker.new_empty(samples, length, channels) for length in series.lengths]
+    for window, states, *_ in pieces(model, series, model.smoother, samples, seed):
+        rates = model.likelihood.mean(model.batch(series, [window]), states.double().unsqueeze(0))[0]
+        mean = rates.mean(0)
+        best = (
+            rates_on(model, series, window, False)
+            if model.tunings
+            else _with_masked_units(model, series, window, mean, False)
+        )
+        results[window.trial][:, window.start : window.stop] = rates * (best / mean).nan_to_num(1.0, 1.0)
+    return results
+
+
 def final_cloud(model: Parts, series: Series, smoother: Smoother, seed: int) -> Cloud:
     """The filter after the last row of a single trial."""
     for piece in pieces(model, series, smoother, 0, seed):

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpssm_torch.data.clock import Clock, read_clock
-from gpssm_torch.data.series import Series, as_trials
-from gpssm_torch.runtime.memory import require_memory
-
-MOST_GAP_ROWS = 100  # for each row of data
+from gpssm_torch.data.arrays import as_trials
+from gpssm_torch.data.clock import Clock, Step
+from gpssm_torch.data.frames import coded, find_categories
+from gpssm_torch.data.series import Conventions, Series
+from gpssm_torch.data.spread import HELD, spread_inputs, spread_outputs
+from gpssm_torch.data.ticks import read_clock, read_times
 
 Columns = str | int | Sequence[str | int] | None
 
@@ -47,6 +48,14 @@ def resolve(frame: pd.DataFrame, wanted: Columns, role: str) -> list[Any]:
     return found
 
 
+def with_time_index(frame: pd.DataFrame, time: str | int, form: str | None) -> pd.DataFrame:
+    """With that column as its index. Whether its steps are even is not asked here."""
+    if time == frame.index.name and time not in frame:
+        return frame
+    column = frame[label := resolve(frame, time, "time")[0]]
+    return frame.drop(columns=label).set_axis(read_times(column, form).rename(label))
+
+
 def _default_outputs(frame: pd.DataFrame, taken: list[Any]) -> list[Any]:
     labels = [label for label in frame.columns if label not in taken]
     for label in labels:
@@ -69,33 +78,25 @@ def _values(frame: pd.DataFrame, labels: list[Any], role: str) -> np.ndarray:
         return np.empty((len(frame), 0))
     adjacent = positions == list(range(positions[0], positions[-1] + 1))  # a slice keeps a memory map a view
     part = frame.iloc[:, slice(positions[0], positions[-1] + 1) if adjacent else positions]
-    return as_trials(role, part, None, allow_nan=role == "outputs")[0][0]
+    return as_trials(role, part, None, {}, allow_nan=role == "outputs")[0][0]
 
 
-def _on_clock(outputs: np.ndarray, inputs: np.ndarray, ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Skipped steps become gaps, through which the inputs hold their last value."""
-    length = int(ticks[-1]) + 1
-    if length == len(ticks):
-        return outputs, inputs
-    if length > MOST_GAP_ROWS * len(ticks):
-        raise ValueError(
-            f"The time column spreads {len(ticks)} rows over {length} steps. "
-            "Mark separate recordings with a trial column."
-        )
-    require_memory(
-        8.0 * length * (outputs.shape[1] + inputs.shape[1] + 2), "Filling the time column's gaps", "Use a trial column."
-    )
-    if inputs.shape[1]:
-        warnings.warn(
-            "Time steps are skipped. The inputs are taken to hold their last value through them.", stacklevel=2
-        )
-    spread = np.full((length, outputs.shape[1]), np.nan)
-    spread[ticks] = outputs
-    return spread, inputs[ticks.searchsorted(np.arange(length), side="right") - 1]
+def select_columns(
+    frame: pd.DataFrame,
+    outputs: Columns,
+    inputs: Columns,
+    time: Columns,
+    trial: Columns,
+    step: Step | None = None,
+    form: str | None = None,
+    categories: dict[str, list[str]] | None = None,
+) -> Table:
+    """The table as a series. Without `outputs`, they are all the columns that have no other role.
 
-
-def select_columns(frame: pd.DataFrame, outputs: Columns, inputs: Columns, time: Columns, trial: Columns) -> Table:
-    """The table as a series. Without `outputs`, they are all the columns that have no other role."""
+    A trained model gives its `step` and `categories`. `form` is the format of the time column.
+    """
+    if time is not None and time == frame.index.name and time not in frame:
+        frame = frame.assign(**{str(time): frame.index})
     roles = {
         role: resolve(frame, wanted, role) for role, wanted in (("inputs", inputs), ("time", time), ("trial", trial))
     }
@@ -104,7 +105,10 @@ def select_columns(frame: pd.DataFrame, outputs: Columns, inputs: Columns, time:
     used = taken + roles["outputs"]
     if len(set(used)) < len(used) or len(roles["time"]) > 1 or len(roles["trial"]) > 1:
         raise ValueError(f"Each column can have one role, and time and trial take one column each. Got {roles}.")
-    y, u = _values(frame, roles["outputs"], "outputs"), _values(frame, roles["inputs"], "inputs")
+    categories = find_categories([frame[roles["inputs"]]]) if categories is None else categories
+    controls = coded(frame[roles["inputs"]], categories) if categories else frame
+    columns = {"outputs": roles["outputs"], "inputs": list(controls.columns) if categories else roles["inputs"]}
+    y, u = _values(frame, columns["outputs"], "outputs"), _values(controls, columns["inputs"], "inputs")
     labels: Any = [None]
     groups, parts = [np.arange(len(frame))], [(y, u)]
     if roles["trial"]:
@@ -118,17 +122,30 @@ def select_columns(frame: pd.DataFrame, outputs: Columns, inputs: Columns, time:
             )
         parts = [(y[rows], u[rows]) for rows in groups]
     if roles["time"]:
-        clocks, step = read_clock(frame[roles["time"][0]], groups)
-        parts = [_on_clock(*part, clock.ticks) for part, clock in zip(parts, clocks, strict=True)]
+        clocks = read_clock(frame[roles["time"][0]], groups, step, form)
+        spread = [spread_outputs(part[0], clock.ticks, u.shape[1]) for part, clock in zip(parts, clocks, strict=True)]
+        parts = [
+            (own, spread_inputs(part[1], clock, len(own)))
+            for own, part, clock in zip(spread, parts, clocks, strict=True)
+        ]
+        if not (step := clocks[0].step).grid and u.shape[1] and sum(map(len, spread)) > len(frame):
+            warnings.warn(HELD, stacklevel=2)
     else:
-        clocks, step = [Clock(np.zeros(0), np.zeros(0, int), 0.0, 1.0)] * len(groups), None
+        clocks, step = [Clock.even(0.0, 1.0)] * len(groups), None
     plain = {
         role: [label if isinstance(label, str) else int(label) for label in found] for role, found in roles.items()
     }
     names = [
-        tuple(map(str, plain[role])) if plain[role] and all(isinstance(n, str) for n in plain[role]) else None
+        tuple(columns[role]) if columns[role] and all(isinstance(n, str) for n in columns[role]) else None
         for role in ("outputs", "inputs")
     ]
-    series = Series([part[0] for part in parts], [part[1] for part in parts], "list", names[0], names[1])
+    series = Series(
+        [part[0] for part in parts],
+        [part[1] for part in parts],
+        "list",
+        names[0],
+        names[1],
+        conventions=Conventions(categories, step, False, {str(k): v for k, v in frame.attrs.get("units", {}).items()}),
+    )
     single = {role: next(iter(plain[role]), None) for role in ("time", "trial")}
-    return Table(series, plain | single | {"time_step": step}, list(labels), clocks)
+    return Table(series, plain | single | {"time_step": step and step.size}, list(labels), clocks)

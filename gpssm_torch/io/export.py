@@ -28,6 +28,8 @@ def write_csv(path: str | None, header: Sequence[Any], rows: Iterable[Sequence[A
         writer.writerows([inert(value) for value in row] for row in rows)
 
     if path is None:
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():  # the same bytes in any locale
+            sys.stdout.reconfigure(encoding="utf-8")
         return write(sys.stdout)
     encoding = "utf-8" if all(str(name).isascii() for name in header) else "utf-8-sig"  # Excel needs the mark
     with atomic_write(path) as file:

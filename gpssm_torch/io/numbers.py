@@ -31,15 +31,22 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
+def _signed(cell: str) -> str:
+    """Accountants write −1.5 as (1.5) or as 1.5-."""
+    if cell[-1:] == ")" and cell[0] == "(":
+        return "-" + cell[1:-1].strip()
+    return "-" + cell[:-1].rstrip() if cell[-1:] == "-" else cell
+
+
 def is_number(cell: str) -> bool:
     """Under either decimal mark."""
-    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+    return any(pattern.fullmatch(_signed(cell)) for pattern in _PATTERNS.values())
 
 
 def parse(cell: str, decimal: str) -> float | None:
     """The cell's value, NaN if it is missing, and None if it is text."""
-    if _PATTERNS[decimal].fullmatch(cell):
-        return float(cell.translate(_PLAIN[decimal]))
+    if _PATTERNS[decimal].fullmatch(signed := _signed(cell)):
+        return float(signed.translate(_PLAIN[decimal]))
     return float("nan") if is_missing(cell) else None
 
 
@@ -48,7 +55,7 @@ def decimal_mark(cells: Iterable[str], point_is_safe: bool) -> str:
     votes, doubtful = dict.fromkeys(_PATTERNS, 0), None
     for cell in cells:
         if "," in cell or "." in cell:
-            marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
+            marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(_signed(cell))]
             if len(marks) == 1:
                 votes[marks[0]] += 1
             elif marks and ("," in cell or not point_is_safe):

@@ -1,14 +1,19 @@
 """Where the command's data come from: a table, a spike recording, or a simulated system."""
 
+import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from gpssm_torch.data.clock import Clock
-from gpssm_torch.data.series import Series
+from gpssm_torch.data.clock import Clock, Step
+from gpssm_torch.data.frames import MOST_WORDS
+from gpssm_torch.data.intake import as_series
+from gpssm_torch.data.series import Conventions
 from gpssm_torch.data.systems import SYSTEMS
 from gpssm_torch.io.columns import Table, select_columns
 from gpssm_torch.io.spikes.read import read_spikes
@@ -17,7 +22,7 @@ from gpssm_torch.runtime.checks import require_choice, require_count, warn_unuse
 from gpssm_torch.runtime.memory import require_memory
 
 SIMULATING = ("system", "steps", "seed")
-LAYOUT = ("header", "decimal", "empty_rows", "encoding", "sheet")
+LAYOUT = ("header", "decimal", "empty_rows", "encoding", "sheet", "missing")
 
 
 @dataclass
@@ -46,6 +51,9 @@ class Source:
         system: A simulated system, in place of path.
         steps: How many rows of it to simulate.
         seed: For that simulation.
+        time_format: Of the time column, such as "%m/%d/%Y %H:%M", if that is ambiguous.
+        time_step: Put uneven times on a grid: a length such as 15min, or a number in the column's own units.
+        missing: The codes that stand for a missing reading, such as -9999.
     """
 
     path: str | None = None
@@ -71,9 +79,15 @@ class Source:
     )
     steps: int = 500
     seed: int = 0
+    time_format: str | None = None
+    time_step: float | str | None = None
+    missing: float | str | list[float | str] | None = None
 
-    def load(self, *, need_outputs: bool = True) -> Table:
-        """Read the data. A `path` takes the place of a `system`, so that any example config runs on a file."""
+    def load(self, *, need_outputs: bool = True, known: Conventions | None = None) -> Table:
+        """Read the data. A `path` takes the place of a `system`, so that any example config runs on a file.
+
+        A trained model gives the conventions that are `known`.
+        """
         if self.path is None and self.system is None:
             raise ValueError("There are no data. Give a file with --data.path, or try --config kink.")
         if self.path is None:
@@ -82,8 +96,8 @@ class Source:
         if self.system is None:  # a config's own simulation may give way to a file
             self._warn_unused(SIMULATING, "the data come from a file")
         if self.bin_width is not None:
-            self._warn_unused(LAYOUT, "the file is read as spikes")
-            return self._bin(self.path, self.bin_width)
+            self._warn_unused((*LAYOUT, "time_format", "time_step"), "the file is read as spikes")
+            return self._bin(self.path, self.bin_width, known)
         spiking = [
             name
             for name in ("start", "stop", "units", "quality", "sample_rate", "variable", "intervals")
@@ -97,7 +111,38 @@ class Source:
         frame = read_table(self.path, **options)
         if not need_outputs:
             frame["\0"] = np.nan
-        return select_columns(frame, self.outputs if need_outputs else ["\0"], self.inputs, self.time, self.trial)
+        if self.time is None:
+            self._warn_unused(("time_format", "time_step"), "no column is named as the time")
+        step = Step.chosen(self.time_step) if self.time_step is not None else known.step if known else None
+        if known and known.step and step and not math.isclose(step.size, known.step.size, rel_tol=0.05):
+            raise ValueError(f"--data.time_step is {step}, and the model was trained on {known.step}.")
+        outputs = self.outputs if need_outputs else ["\0"]
+        return select_columns(
+            frame,
+            outputs,
+            self.inputs,
+            self.time,
+            self.trial,
+            step,
+            self.time_format,
+            known.categories if known else None,
+        )
+
+    def files(self) -> list[Path]:
+        """All that may be read: a spike recording's files lie beside the one that is named."""
+        if self.path is None:
+            return []
+        path = Path(self.path).expanduser()
+        folder = path if path.is_dir() else path.parent
+        kinds = re.compile(
+            r".*\.(res|clu|xml|nwb|mat|npz)(\.\d+)?|spike_\w+\.npy|cluster_\w+\.[tc]sv|params\.py", re.IGNORECASE
+        )
+        beside = (
+            [file for file in folder.iterdir() if kinds.fullmatch(file.name)]
+            if self.bin_width and folder.is_dir()
+            else []
+        )
+        return beside + [path] * (not path.is_dir())
 
     def _warn_unused(self, names: Iterable[str], reason: str) -> None:
         warn_unused((f"--data.{name}" for name in names if getattr(self, name) != getattr(Source, name)), reason)
@@ -116,7 +161,7 @@ class Source:
             None,
         )
 
-    def _bin(self, path: str, width: float) -> Table:
+    def _bin(self, path: str, width: float, known: Conventions | None) -> Table:
         if any(value is not None for value in (self.outputs, self.inputs, self.time, self.trial)):
             raise ValueError(
                 "Spike recordings have no columns. Choose with --data.units, --data.start and --data.stop."
@@ -138,10 +183,21 @@ class Source:
             raise ValueError(
                 f"No spike falls in that window. The recording spans {first:g} to {first + bins * width:g} s."
             )
-        series = Series(
-            counts, [np.empty((len(part), 0)) for part in counts], "list", tuple(f"unit {u}" for u in trains.units)
+        conditions = trains.conditions if len(trains.conditions) == len(counts) and self.intervals is None else []
+        wanted = known.per_trial if known else 1 < len(set(map(str, conditions))) <= min(MOST_WORDS, len(counts) / 2)
+        inputs = (
+            pd.DataFrame({"condition": [f"condition {c}" if not isinstance(c, str) else c for c in conditions]})
+            if wanted and conditions
+            else None
         )
-        clocks = [Clock(np.zeros(0), np.zeros(0, int), trains.window(width, *span)[0], float(width)) for span in spans]
+        series = as_series(
+            counts,
+            inputs,
+            output_names=tuple(f"unit {u}" for u in trains.units),
+            conventions=known or Conventions(),
+            training=known is None,
+        )
+        clocks = [Clock.even(trains.window(width, *span)[0], float(width)) for span in spans]
         names = {
             "units": trains.units,
             "bin_width": width,

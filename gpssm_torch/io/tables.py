@@ -3,7 +3,7 @@
 import os
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
@@ -13,7 +13,8 @@ import pandas as pd
 import scipy.io
 
 from gpssm_torch.io import grid, text
-from gpssm_torch.io.numbers import tidy
+from gpssm_torch.io.columns import with_time_index
+from gpssm_torch.io.numbers import is_number, parse, tidy
 from gpssm_torch.runtime.checks import as_flag, given, import_extra, require_choice, warn_unused
 from gpssm_torch.runtime.memory import require_memory
 
@@ -127,11 +128,14 @@ def read_table(
     empty_rows: Literal["gap", "skip"] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    time: str | int | None = None,
+    time_format: str | None = None,
 ) -> pd.DataFrame:
     """Read CSV, TSV, whitespace-separated text, xlsx, Parquet, npy (memory-mapped), npz or MAT, one row per sample.
 
     Missing values become NaN, and columns without names are numbered from 0. The options are detected, and an error
-    asks for one only where the file is ambiguous.
+    asks for one only where the file is ambiguous. Any row of units goes to the frame's `attrs["units"]`.
 
     Args:
         path: The file.
@@ -140,7 +144,30 @@ def read_table(
         empty_rows: Whether an empty row among the data is a missing sample or only spacing.
         encoding: Of a text file that is neither Unicode nor Windows-1252.
         sheet: The sheet of a workbook, or the comma-separated variables of a MAT or npz file.
+        missing: Further codes for a missing value, such as -9999 or "ERR".
+        time: A column of time stamps, to become the index.
+        time_format: Of those stamps, as for `strptime`, if they are ambiguous.
     """
+    codes = [] if missing is None else [str(code).strip().casefold() for code in np.ravel(np.array(missing, object))]
+    values = [value for code in codes if (value := parse(code, ".")) is not None]
+    frame = _read(path, header, decimal, empty_rows, encoding, sheet, [code for code in codes if not is_number(code)])
+    for name, column in frame.select_dtypes("number").items() if values else ():
+        frame[name] = column.mask(column.isin(np.array(values, column.dtype if column.dtype == np.float32 else float)))
+    if time is None:
+        warn_unused(given(time_format=time_format), "no column is named as the time")
+        return frame
+    return with_time_index(frame, time, time_format)
+
+
+def _read(
+    path: str | os.PathLike[str],
+    header: bool | None,
+    decimal: str | None,
+    empty_rows: str | None,
+    encoding: str | None,
+    sheet: str | None,
+    missing: list[str],
+) -> pd.DataFrame:
     header = None if header is None else as_flag("header", header)
     require_choice("decimal", decimal, (None, ".", ","))
     require_choice("empty_rows", empty_rows, (None, "gap", "skip"))
@@ -168,7 +195,7 @@ def read_table(
         if magic.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError("it is an old or password-protected Excel file. Save it as xlsx or CSV.")
         if magic.startswith(b"PK\x03\x04"):
-            return grid.to_frame(_sheet_rows(file, sheet), header, decimal, True, empty_rows)
+            return grid.to_frame(_sheet_rows(file, sheet), header, decimal, True, empty_rows, missing)
         require_memory(TEXT_EXPANSION * file.stat().st_size, "it", "Save it as npy or Parquet.")
         rows, separator = text.split_rows(text.decode(file.read_bytes(), encoding), decimal)
-        return grid.to_frame(rows, header, decimal, separator != ";", empty_rows)
+        return grid.to_frame(rows, header, decimal, separator != ";", empty_rows, missing)

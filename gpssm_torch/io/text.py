@@ -23,6 +23,7 @@ _MARKS = (
 )
 _STAMP = re.compile(
     r"(\d{1,4}[-/.:]\d{1,2}[-/.:]\d+|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4})[\w:.+ -]*|\d{1,2}:\d\d|\d{4}-\d\d"
+    r"|(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*[- ]\d\d(\d\d)?"
 )
 
 

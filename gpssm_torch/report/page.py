@@ -17,9 +17,9 @@ from gpssm_torch.data.series import Series, Window
 from gpssm_torch.evaluation import analysis
 from gpssm_torch.evaluation.holdout import busiest_channels
 from gpssm_torch.model import GPSSM
-from gpssm_torch.report import components, plots, summary
+from gpssm_torch.report import components, plots, population, summary
 from gpssm_torch.report.drawing import draw_band, draw_calibration, label
-from gpssm_torch.report.names import output_name
+from gpssm_torch.report.names import axis_name, output_name
 from gpssm_torch.runtime.files import atomic_write
 from gpssm_torch.ssm.record import Scores
 
@@ -69,7 +69,7 @@ def _table(rows: Sequence[Sequence[str]], *, headed: bool) -> str:
 def _held_out_forecast(ax: Axes, model: GPSSM, rows: torch.Tensor, channel: int) -> None:
     data, mean, low, high = rows[:, :SHOWN_ROWS].numpy()
     draw_band(ax, 1, data, mean, low, high, "forecast")
-    label(ax, "rows ahead", output_name(model, channel))
+    label(ax, "rows ahead", axis_name(model, channel))
 
 
 def _behaviour(model: GPSSM, bin_width: float | None) -> Iterator[str]:
@@ -147,6 +147,15 @@ def _sections(model: GPSSM, series: Series, scores: Scores, source: str) -> Iter
             draw = partial(plots.spectrum, model=model, y=stretch, channel=channel, bin_width=bin_width)
             yield _picture(draw, SQUARE, f"Spectrum of {names[channel]}")
 
+    if model.likelihood.is_population and size > 1:
+        yield _heading(
+            "Latent axes",
+            "The states, turned so that the first axes explain the most. A dot marks where trials begin, "
+            "and the flow shows where the state goes next.",
+        )
+        yield _picture(partial(population.trajectories, model=model, y=series), SQUARE, "Trajectories by condition")
+        yield _picture(partial(population.flow, model=model), SQUARE, "The flow field")
+        yield _picture(partial(population.shares, model=model), SQUARE, "The share of each axis")
     yield _heading(
         "Learned transition",
         "Slices through the mean of the other states." if size > 2 else "The expected step from each state.",

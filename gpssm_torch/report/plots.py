@@ -11,9 +11,10 @@ from gpssm_torch.data.series import Series
 from gpssm_torch.evaluation import holdout
 from gpssm_torch.model import GPSSM
 from gpssm_torch.report.drawing import DATA, MODEL, draw_band, draw_calibration, label
-from gpssm_torch.report.names import output_name, state_name
+from gpssm_torch.report.names import axis_name, output_name, state_name
+from gpssm_torch.report.population import trajectories
 
-__all__ = ["bound", "calibration", "filter_health", "forecast", "smoothed", "spectrum", "transition"]
+__all__ = ["bound", "calibration", "filter_health", "forecast", "smoothed", "spectrum", "trajectories", "transition"]
 
 
 def _one_trial(model: GPSSM, y: Any, inputs: Any) -> tuple[Series, np.ndarray, np.ndarray | None]:
@@ -42,7 +43,7 @@ def smoothed(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int
     draws = means[..., channel].cpu().numpy()
     low, high = np.quantile(draws, [0.05, 0.95], 0)
     draw_band(ax, 0, y[:, channel], draws.mean(0), low, high, "rate" if model.likelihood.counts else "smoothed")
-    label(ax, "row", output_name(model, channel))
+    label(ax, "row", axis_name(model, channel))
 
 
 def forecast(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, start: int, channel: int = 0) -> None:
@@ -51,7 +52,7 @@ def forecast(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, start: int, 
     result = model.forecast(y[:start], len(y) - start, inputs, seed=0)
     low, high = result.quantile([0.05, 0.95])[..., channel].cpu().numpy()
     draw_band(ax, start, y[start:, channel], result.mean[:, channel].cpu().numpy(), low, high, "forecast")
-    label(ax, "row", output_name(model, channel))
+    label(ax, "row", axis_name(model, channel))
 
 
 @torch.no_grad()

@@ -35,14 +35,13 @@ def _digest(folder: Path) -> str:
 
 
 class _Announcer(event.Listener):
-    """Explains the pause, once, when one of our kernels is not in the cache."""
+    """Explains the pause, once, when one of our kernels is not in the cache. It listens only during a first call."""
 
-    def __init__(self) -> None:
-        self.first = threading.Lock()
+    first = threading.Lock()
 
     def on_start(self, happening: Any) -> None:
-        ours = happening.data["dispatcher"].py_func.__module__.startswith("gpssm_torch.")
-        if ours and self.first.acquire(blocking=False):
+        module = getattr(getattr(happening.data["dispatcher"], "py_func", None), "__module__", None)
+        if str(module).startswith("gpssm_torch.") and self.first.acquire(blocking=False):
             print(
                 "gpssm: compiling CPU kernels. This takes up to half a minute, and later runs reuse them.",
                 file=sys.stderr,
@@ -50,9 +49,6 @@ class _Announcer(event.Listener):
 
     def on_end(self, happening: Any) -> None:
         pass
-
-
-event.register("numba:compile", _Announcer())
 
 
 def entry(function: Callable[..., Any], *, allocates: bool = False) -> Any:
@@ -71,6 +67,9 @@ def entry(function: Callable[..., Any], *, allocates: bool = False) -> Any:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        return dispatcher()(*arguments)
+        if (compiled := dispatcher()).overloads:
+            return compiled(*arguments)
+        with event.install_listener("numba:compile", _Announcer()):
+            return compiled(*arguments)
 
     return call

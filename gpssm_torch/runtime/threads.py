@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
+from types import SimpleNamespace
 from typing import TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _local = threading.local()
+_owners = SimpleNamespace(lock=threading.Lock(), count=0, threads=1, limits=None)
 
 
 @cache
@@ -31,14 +33,21 @@ def worker_count() -> int:
 def own_the_cores() -> Iterator[None]:
     """Hand the cores to `parallel_map`. PyTorch and BLAS run on one thread, so their sums never depend on a count."""
     previous, threads = getattr(_local, "workers", None), torch.get_num_threads()
-    _local.workers = previous or threads
+    with _owners.lock:  # the limits belong to the process, so the first thread in sets them and the last out lifts them
+        if not _owners.count:
+            _owners.threads, _owners.limits = threads, _thread_pools().limit(limits=1, user_api="blas")
+        _owners.count += 1
+    _local.workers = previous or _owners.threads
     torch.set_num_threads(1)
     try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            yield
+        yield
     finally:
-        torch.set_num_threads(threads)
         _local.workers = previous
+        torch.set_num_threads(threads if previous else _owners.threads)
+        with _owners.lock:
+            _owners.count -= 1
+            if not _owners.count:
+                _owners.limits.restore_original_limits()
 
 
 def stop_flag() -> np.ndarray:

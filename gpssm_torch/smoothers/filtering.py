@@ -16,7 +16,7 @@ from gpssm_torch.ssm.protocol import Cloud, GaussianMarkovModel, MarkovModel, Si
 
 BLOCK = 32  # rows whose diagnostics are worked out together
 
-Step = tuple[Tensor, Tensor] | Distribution  # a diagonal normal one is its mean (B, N, D) and deviation, maybe (D,)
+Move = tuple[Tensor, Tensor] | Distribution  # a diagonal normal one is its mean (B, N, D) and deviation, maybe (D,)
 
 
 def rescue_threshold(num_particles: int) -> float:
@@ -36,7 +36,7 @@ class Trace:
     log_weights: list[Tensor] = field(default_factory=list)  # (B, N), not normalised
     parents: list[Tensor] = field(default_factory=list)  # (B, N): each particle's index in the row before
     lookaheads: list[Tensor] = field(default_factory=list)  # (B, N): how much the observation favoured that parent
-    steps: list[Step] = field(default_factory=list)  # the transition from each particle's parent
+    steps: list[Move] = field(default_factory=list)  # the transition from each particle's parent
     log_evidence: list[Tensor] = field(default_factory=list)  # (B, rows), a block at a time
     ess: list[Tensor] = field(default_factory=list)  # likewise
 
@@ -54,7 +54,7 @@ def draw_indices(weights: Tensor, count: int, grid: Tensor | None = None) -> Ten
     return torch.searchsorted(weights.cumsum(-1), places).clamp_max_(weights.shape[-1] - 1)
 
 
-def step_from(model: MarkovModel, t: int, x: Tensor) -> tuple[Step, Tensor | None]:
+def step_from(model: MarkovModel, t: int, x: Tensor) -> tuple[Move, Tensor | None]:
     if isinstance(model, AuxiliaryModel):
         mean, std, potential = model.advance(t, x)
         return (mean, std), potential
@@ -68,7 +68,7 @@ def pick_steps(step: tuple[Tensor, Tensor], index: Tensor) -> tuple[Tensor, Tens
     return pick(step[0], index), step[1] if step[1].ndim == 1 else pick(step[1], index)
 
 
-def log_step_density(step: Step, x: Tensor) -> Tensor:
+def log_step_density(step: Move, x: Tensor) -> Tensor:
     """Up to a constant. A noiseless component counts as a very narrow one."""
     if isinstance(step, Distribution):
         return step.log_prob(x)
@@ -176,7 +176,7 @@ class ParticleFilter:
         site = guide.site(t, mean, root := safe_root(covariance))
         return condition(torch.cat([means, mean], 1), torch.cat([torch.diag_embed(std), root], 1), site), site
 
-    def _resample(self, t: int, weights: Tensor, leaving: Tensor, step: Step) -> Tensor:
+    def _resample(self, t: int, weights: Tensor, leaving: Tensor, step: Move) -> Tensor:
         if self.reference is None:
             return draw_indices(weights, self.count, self.grid)
         reach = leaving + log_step_density(step, self.reference[:, t, None])  # ancestor sampling

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from gpssm_torch.runtime import seeds
-from gpssm_torch.smoothers.filtering import Step, Trace, draw_indices, log_step_density, pick, pick_steps
+from gpssm_torch.smoothers.filtering import Move, Trace, draw_indices, log_step_density, pick, pick_steps
 from gpssm_torch.ssm.protocol import Cloud, MarkovModel, Sweep
 
 CANDIDATES = 16
 
 
-def _other_parents(model: MarkovModel, trace: Trace, t: int, candidates: Tensor) -> Step:
+def _other_parents(model: MarkovModel, trace: Trace, t: int, candidates: Tensor) -> Move:
     """The transition into row t from the parents of the particles `candidates` (B, K)."""
     if isinstance(step := trace.steps[t - 1], tuple):
         return pick_steps(step, candidates)

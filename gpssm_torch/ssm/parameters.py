@@ -3,12 +3,17 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 from torch.distributions import Distribution
 
 from gpssm_torch.ssm.parts import Parts
 from gpssm_torch.ssm.quantities import Quantity, affine, logarithmic
 from gpssm_torch.ssm.transition import Transition
+
+NO_NOISE = 1e-11  # stands for a process noise of zero, as a share of the state's variance
+WHOLE = ("initial_mean", "initial_covariance", "inducing_points", "lengthscale", "outputscale")  # take no NaN
 
 
 def _of_transition(transition: Transition) -> dict[str, Quantity]:
@@ -48,28 +53,41 @@ def quantities(model: Parts, required: Mapping[str, Any] | None = None) -> dict[
     return table
 
 
+def _shaped(name: str, given: Any, current: Tensor) -> Tensor:
+    try:
+        value = (given if isinstance(given, Tensor) else torch.tensor(np.array(given, float))).to(current)
+        if value.ndim < 2 and name in ("initial_covariance", "state_matrix"):
+            value = torch.diag_embed(value.expand(len(current)))
+        value = value.reshape(current.shape) if value.ndim == 1 and value.numel() == current.numel() else value
+        return value.expand_as(current)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"fixed[{name!r}] must be a number or have shape {tuple(current.shape)}.") from error
+
+
+def open_entries(model: Parts, values: Mapping[str, Any]) -> dict[str, Tensor]:
+    """For each of the fixed `values`, which of its entries are NaN, and so are to be learned."""
+    table = quantities(model, values) if values else {}
+    return {name: _shaped(name, value, table[name].get()).isnan().cpu() for name, value in values.items()}
+
+
 @torch.no_grad()
 def fix(model: Parts, values: Mapping[str, Any]) -> None:
-    """Set the named parameters, and keep optimisers off them."""
+    """Set the named parameters, and keep optimisers off them. An entry that is NaN stays as it is, and free."""
     for name, quantity in quantities(model, values).items():  # in the table's order: offsets follow their matrices
         if name not in values:
             continue
-        current = quantity.get()
-        try:
-            value = torch.as_tensor(values[name], dtype=torch.float64).to(current)
-            if value.ndim < 2 and name in ("initial_covariance", "state_matrix"):
-                value = torch.diag_embed(value.expand(len(current)))
-            value = value.reshape(current.shape) if value.ndim == 1 and value.numel() == current.numel() else value
-            value = value.expand_as(current)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"fixed[{name!r}] must be a number or have shape {tuple(current.shape)}.") from error
-        if not bool((value.isfinite() & (value > quantity.above)).all()):
+        value = _shaped(name, values[name], current := quantity.get())
+        free, value = value.isnan(), torch.where(value.isnan(), current, value)
+        if name == "process_noise":
+            scale = model.transition.state_scaler.scale[model.transition.integrators :]
+            value = torch.where(value == 0, NO_NOISE * scale**2, value)
+        if not bool((value.isfinite() & (value > quantity.above)).all()) or (free.any() and name in WHOLE):
             raise ValueError(f"fixed[{name!r}] must be finite and above {quantity.above}, got {values[name]}.")
         if name == "initial_covariance" and torch.linalg.cholesky_ex(value)[1] != 0:
             raise ValueError("fixed['initial_covariance'] must be positive definite.")
         quantity.set(value)
         if quantity.parameter is not None:
-            quantity.parameter.requires_grad_(False)
+            quantity.parameter.requires_grad_(bool(free.any()))
 
 
 def log_prior(model: Parts, priors: Mapping[str, Distribution]) -> Any:

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from gpssm_torch.data.batch import Batch
-from gpssm_torch.data.series import Names, Series, Window, as_series
+from gpssm_torch.data.intake import as_series
+from gpssm_torch.data.series import Names, Series, Window
 from gpssm_torch.ssm.likelihoods.base import Likelihood
+from gpssm_torch.ssm.physics import Physics
 from gpssm_torch.ssm.protocol import Backend, Smoother
 from gpssm_torch.ssm.record import Record
 from gpssm_torch.ssm.transition import Transition
@@ -79,8 +81,7 @@ class Parts(nn.Module):
             )
         self.transition, self.likelihood, self.smoother = transition, likelihood, smoother
         likelihood.attach(transition.state_scaler)
-        self.output_names: Names = None
-        self.input_names: Names = None
+        self._output_names: Names = None
         self.record: Record = {}
         self.stream: Stream | None = None
         self.ledger: Ledger | None = None
@@ -90,6 +91,28 @@ class Parts(nn.Module):
         self.tunings: list[Tuning] = []  # further estimates of a population's rates
         self.others: list[Parts] = []  # further members, which stay on the CPU. Their delays add to this one
         self.register_buffer("marker", torch.zeros((), dtype=torch.float64), persistent=False)  # follows `to`
+
+    @property
+    def output_names(self) -> Names:
+        return self._output_names
+
+    @output_names.setter
+    def output_names(self, names: Names) -> None:
+        self._output_names, self.transition.state_names = names, names if self.has_identity_emission() else None
+
+    @property
+    def input_names(self) -> Names:
+        return self.transition.input_names
+
+    @input_names.setter
+    def input_names(self, names: Names) -> None:
+        self.transition.input_names = names
+
+    @property
+    def physics(self) -> nn.Module | None:
+        """The model's own copy of the module that was passed as `physics`, with what it has learned."""
+        mean = self.transition.gp.mean_module
+        return mean.module if isinstance(mean, Physics) else None
 
     @property
     def transform(self) -> tuple[float, ...]:
@@ -126,7 +149,8 @@ class Parts(nn.Module):
 
     def checked(self, y: Any, inputs: Any, future: int = 0) -> Series:
         """Check data against this model."""
-        series = as_series(y, inputs, output_names=self.output_names, input_names=self.input_names, future=future)
+        names: dict[str, Any] = {"output_names": self.output_names, "input_names": self.input_names}
+        series = as_series(y, inputs, **names, future=future, conventions=self.transition.conventions, training=False)
         if series.output_dim != self.likelihood.output_dim:
             raise ValueError(
                 f"y has {series.output_dim} channel(s), and the model has {self.likelihood.output_dim}. "

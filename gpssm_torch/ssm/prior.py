@@ -19,7 +19,6 @@ def sample_trajectories(dynamics: Dynamics, start: Tensor, inputs: Tensor) -> Te
     if steps > MOST_STEPS:
         raise ValueError(f"Exact prior sampling takes at most {MOST_STEPS} steps, got {steps}. Lower steps.")
     require_memory(16.0 * len(dynamics.function.gp.basis.whiten) * steps**2, "Prior sampling", "Lower steps.")
-    require_memory(16.0 * start.numel() * steps, "Prior sampling", "Lower num_samples.")
     return torch.stack([_trajectory(dynamics, x, inputs) for x in start])
 
 

@@ -83,6 +83,7 @@ class Record(TypedDict, total=False):
     components: list[Found]
     held: list[str]  # the parameters that were fixed or had priors, which `update` leaves alone
     stable: bool
+    end: float  # the time of the stream's last row: a number, or seconds
     changes: list[int]  # the last rows of the stream at which `update` saw the system change
     holdout: Scores
     refitted: bool  # the held-out rows were learned after they were scored

@@ -11,6 +11,8 @@ from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from gpssm_torch.data.batch import Scaler
+from gpssm_torch.data.frames import rows_by_name
+from gpssm_torch.data.series import Conventions, Names
 from gpssm_torch.gp.doubt import Doubt
 from gpssm_torch.gp.functions import Functions
 from gpssm_torch.gp.linear import LinearGP
@@ -23,6 +25,7 @@ from gpssm_torch.runtime.memory import require_memory
 from gpssm_torch.runtime.seeds import resolve_seed, seeded
 from gpssm_torch.ssm import prior, sites
 from gpssm_torch.ssm.dynamics import OBJECTIVES, VARIANCES, Dynamics, Role, join
+from gpssm_torch.ssm.physics import Physics
 
 LEAST_VARIANCE = 1e-10  # gives noiseless states a density, in standard units
 
@@ -66,6 +69,7 @@ class Transition(DoubleModule):
         require_choice("variance", variance, tuple(VARIANCES))
         if structure == "second_order" and state_dim < 2:
             raise ValueError('structure="second_order" needs a state_dim of 2 or more.')
+        require_memory(80.0 * state_dim * (state_dim + input_dim), "This transition", "Lower state_dim.")
         self.structure, self.variance = structure, variance
         self.integrators = state_dim // 2 if structure == "second_order" else 0
         driven = state_dim - self.integrators
@@ -78,9 +82,15 @@ class Transition(DoubleModule):
         self.register_buffer("initial_covariance", torch.eye(state_dim, dtype=torch.float64))
         # How large B / Q got on the training states: beyond it, online learning adds inducing points.
         self.register_buffer("coverage", torch.zeros((), dtype=torch.float64))
+        self.input_names: Names = None
+        self.state_names: Names = None  # the channels', if the states are those
+        self.conventions = Conventions()
         self.doubt: Doubt | None = None
         self.occupied: Tensor | None = None  # (1 + D, D): the moments of all the states, if p(x₀) has others
         self.tie_integrators()
+
+    def adopt_physics(self, module: nn.Module) -> None:
+        self.gp.mean_module = Physics(module, self.state_scaler, self.input_scaler)
 
     def tie_integrators(self) -> None:
         """Write x₁' = x₁ + x₂, which holds in the user's units, into the standardised linear part."""
@@ -185,7 +195,12 @@ class Transition(DoubleModule):
     def as_rows(self, name: str, value: Any, width: int) -> Tensor:
         """`value` as a float64 tensor (..., width) on this device."""
         if not isinstance(value, Tensor):
-            value = torch.tensor(getattr(value, "values", value), dtype=torch.float64)
+            if name == "inputs":
+                value = rows_by_name(name, value, self.input_names, self.conventions.categories)
+            else:  # states can go by any names, such as those of `to_frame`
+                own = set(getattr(value, "columns", getattr(value, "keys", list)()))
+                value = rows_by_name(name, value, self.state_names if own == set(self.state_names or ()) else None, {})
+            value = torch.tensor(value, dtype=torch.float64)
         value = value.to(self.linear)
         if value.ndim == 0 and width == 1:
             return value.unsqueeze(-1)
@@ -237,6 +252,7 @@ class Transition(DoubleModule):
         `inputs` has shape (steps, U). States and inputs are in the user's units.
         """
         steps, count = require_count("steps", steps), require_count("num_samples", num_samples)
+        require_memory(16.0 * (count + 1) * steps * self.state_dim, "Prior sampling", "Lower steps or num_samples.")
         origin = self.linear.new_zeros(steps, self.state_dim)
         if inputs is not None and len(inputs) != steps:
             raise ValueError(f"inputs has {len(inputs)} rows, and needs one for each of the {steps} steps.")

@@ -30,6 +30,12 @@ def _argument(module: Any, name: str) -> Any:
         name = f"_{name}"
     elif name == "input_size":
         return module.weights.shape[-2]
+    elif name in ("num_dims", "num_deltas") and isinstance(module, gpytorch.kernels.SpectralDeltaKernel):
+        return module.raw_Z.shape[-1 if name == "num_dims" else -2]
+    elif name == "num_dims" and isinstance(module, gpytorch.kernels.RFFKernel):
+        return module.randn_weights.shape[-2]
+    elif name == "delta_func" and getattr(module.delta_func, "__self__", None) is module:  # the default
+        return None
     elif name == "bias":
         return module.bias is not None
     elif name == "batch_shape" and isinstance(module, gpytorch.means.LinearMean):

@@ -1,6 +1,8 @@
 """Stored files, written atomically and read without running code."""
 
+import io
 import os
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -13,8 +15,24 @@ MODEL_FILE, CHECKPOINT_FILE = "model.pt", "last.ckpt"  # in a run's folder
 
 
 def write_stored(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    torch.save(content, buffer := io.BytesIO())  # PyTorch would hide a full disk behind an error of its own
     with atomic_write(path) as file:
-        torch.save(content, file)
+        file.write(buffer.getbuffer())
+
+
+def warn_if_unfinished(content: Any, path: str | os.PathLike[str]) -> None:
+    """For a checkpoint from the middle of a run. It names the last finished model that the run moved aside."""
+    state = content.get("gpssm_training")
+    if not isinstance(state, dict) or state.get("finished", content["gpssm"].get("stream") is not None):
+        return
+    folder = Path(path) if Path(path).is_dir() else Path(path).parent
+    earlier = max(
+        folder.glob(f"earlier_*/{MODEL_FILE}"), key=lambda file: (len(file.parent.name), file.parent.name), default=None
+    )
+    other = f" An earlier, finished model is in {earlier.parent}." if earlier else ""
+    warnings.warn(
+        f"{path} holds an unfinished model: its training was stopped, or is still going on.{other}", stacklevel=3
+    )
 
 
 def read_stored(path: str | os.PathLike[str]) -> Any:

@@ -9,6 +9,8 @@ import torch
 from gpytorch.kernels import ScaleKernel
 from torch import nn
 
+from gpssm_torch.data.clock import Step
+from gpssm_torch.data.series import Conventions
 from gpssm_torch.data.warp import Warp
 from gpssm_torch.gp.doubt import Doubt
 from gpssm_torch.runtime.seeds import borrowed, seeded
@@ -85,8 +87,9 @@ def _build_likelihood(stored: dict[str, Any], transition: Transition, custom: di
 
 
 def custom_roles(payload: dict[str, Any]) -> set[str]:
-    """Which of kernel, mean and likelihood are of the user's own classes."""
+    """Which of kernel, mean, likelihood and physics are of the user's own classes."""
     parts = [(role, payload[role]) for role in ("kernel", "mean", "likelihood")]
+    parts += [("physics", {"custom": None})] * ("physics" in payload["mean"])
     return {role for role, part in [*parts, ("kernel", payload["likelihood"].get("kernel", {}))] if "custom" in part}
 
 
@@ -104,7 +107,7 @@ def pack(model: Parts) -> dict[str, Any]:
             "variance": transition.variance,
         },
         "kernel": _describe(transition.gp.covar_module),
-        "mean": _describe(transition.gp.mean_module),
+        "mean": {"physics": type(model.physics).__name__} if model.physics else _describe(transition.gp.mean_module),
         "likelihood": _describe_likelihood(model.likelihood),
         "smoother": describe_smoother(model.smoother) or None,
         "tensors": {name: value.detach().cpu().clone() for name, value in model.state_dict().items()},
@@ -112,6 +115,8 @@ def pack(model: Parts) -> dict[str, Any]:
         "float32": model.dtype == torch.float32,
         "output_names": model.output_names and [str(name) for name in model.output_names],
         "input_names": model.input_names and [str(name) for name in model.input_names],
+        "conventions": transition.conventions._asdict()
+        | {"step": (step := transition.conventions.step) and list(step)},
         "stream": stream and [*(part.cpu().clone() for part in stream[:4]), stream.rows],
         "ledger": model.ledger and model.ledger._asdict() | {"alarm": tuple(model.ledger.alarm)},
         "record": model.record,
@@ -131,8 +136,12 @@ def build_parts(
 ) -> tuple[Transition, Likelihood, Smoother | None]:
     """The untrained parts that a payload's tensors fit into."""
     with seeded(0, torch.device("cpu")), borrowed():  # some GPyTorch constructors draw initial values
-        kernel, mean = _build(payload["kernel"], "kernel", custom), _build(payload["mean"], "mean", custom)
-        transition = Transition(**payload["transition"], kernel=kernel, mean=mean)
+        kernel, physics = _build(payload["kernel"], "kernel", custom), payload["mean"].get("physics")
+        transition = Transition(
+            **payload["transition"], kernel=kernel, mean=None if physics else _build(payload["mean"], "mean", custom)
+        )
+        if physics:
+            transition.adopt_physics(_build({"custom": physics}, "physics", custom))
         likelihood = _build_likelihood(payload["likelihood"], transition, custom)
     return transition, likelihood, build_smoother(payload["smoother"]) if payload["smoother"] else None
 
@@ -144,6 +153,10 @@ def fill_parts(model: Parts, payload: dict[str, Any]) -> None:
         parameter.requires_grad_(name not in payload["fixed"])
     model.output_names = payload["output_names"] and tuple(payload["output_names"])
     model.input_names = payload["input_names"] and tuple(payload["input_names"])
+    conventions = payload["conventions"]
+    model.transition.conventions = Conventions(
+        **conventions | {"step": conventions["step"] and Step(*conventions["step"])}
+    )
     model.stream, model.record = payload["stream"] and Stream(*payload["stream"]), payload["record"]
     model.ledger = (ledger := payload["ledger"]) and Ledger(**ledger | {"alarm": Alarm(*ledger["alarm"])})
     model.delay, model.bands = tuple(payload["delay"]), [Band(*band) for band in payload["bands"]]
@@ -179,12 +192,15 @@ def payload_of(content: Any, path: str | os.PathLike[str]) -> dict[str, Any]:
     if payload["version"] == 1:  # a single model, without delays or a joint posterior
         with damage_reported():
             delay = [0] * payload["transition"]["input_dim"]
+            source = payload["record"].get("source", {})
+            step = [float(source["time_step"]), ""] if source.get("time_step") and not source.get("bin_width") else None
         payload = payload | {
             "version": 2,
             "delay": delay,
             "recent_inputs": None,
             "doubts": [None, None],
             "warp": None,
+            "conventions": {"step": step},
             "occupied": None,
             "tunings": [],
             "ledger": None,

@@ -1,16 +1,16 @@
 """The few settings that one step of the loop depends on."""
 
-from collections.abc import Collection, Mapping
-from typing import Protocol
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 from torch.distributions import Distribution
 
 
 class Choices(Protocol):
-    """As the fields of `Settings`. Only the names of what is `fixed` matter: its values are in the model."""
+    """As the fields of `Settings`. What is `fixed` is already in the model."""
 
     @property
-    def fixed(self) -> Collection[str] | None: ...
+    def fixed(self) -> Mapping[str, Any] | None: ...
 
     @property
     def priors(self) -> Mapping[str, Distribution] | None: ...

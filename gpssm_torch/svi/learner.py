@@ -71,7 +71,14 @@ class Learner(Generic[Model]):
 
     def make_optimizer(self) -> torch.optim.Adam:
         points = {id(gp.variational_strategy.inducing_points) for gp in self.gps}
-        learned = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
+        table, names = parameters.quantities(self.model), set(self.maps.fixed) - set(self.maps.partly)
+        # Known physics is solved at the start, as the linear part is in each step. Adam's steps would wreck it.
+        held = {id(table[name].parameter) for name in names} | set(
+            map(id, self.model.physics.parameters() if self.model.physics else ())
+        )
+        learned = [
+            parameter for parameter in self.model.parameters() if parameter.requires_grad and id(parameter) not in held
+        ]
         idle = torch.zeros(1, device=self.model.device, requires_grad=True)  # Adam refuses an empty list
         groups = [
             {"params": [idle, *(p for p in learned if id(p) not in points)], "pace": 1.0},
@@ -190,6 +197,8 @@ class Learner(Generic[Model]):
         for parameter in (transition.log_noise, *likelihood.log_noises()):
             if parameter.requires_grad:
                 parameter.clamp_(math.log(NOISE_FLOOR), 12.0)
+        if self.maps.partly:
+            parameters.fix(self.model, self.maps.partly)
         for gp, before in zip(self.gps, old, strict=True):
             gp.keep_in_range()
             basis = gp.frozen_basis()

@@ -85,7 +85,6 @@ class LinearMaps:
         self.model, self.fixed, self.stable = model, settings.fixed or {}, settings.stable
         self.curvatures: dict[str, Tensor] = {}
         self.free = {"linear": torch.ones(model.transition.linear.shape, dtype=torch.float64)}
-        self.free["linear"][: model.transition.integrators] = 0
         if buffer := model.likelihood.map_name:
             self.free[buffer] = torch.ones(model.likelihood.get_buffer(buffer).shape, dtype=torch.float64)
         held = {
@@ -93,7 +92,7 @@ class LinearMaps:
             *(("emission_matrix", "emission_offset") if model.has_identity_emission(self.fixed) else ()),
         }
         self.priors: dict[str, dict[str, Any]] = {buffer: {} for buffer in self.free}
-        priors = settings.priors or {}
+        priors, entries = settings.priors or {}, parameters.open_entries(model, self.fixed)
         for name, quantity in parameters.quantities(model, settings.priors).items():
             if name in priors and quantity.parameter is None and quantity.columns is None:
                 raise ValueError(
@@ -102,7 +101,11 @@ class LinearMaps:
             if quantity.columns and name in priors:
                 self.priors[quantity.columns[0]][name] = priors[name]
             elif quantity.columns and name in held:
-                self.free[quantity.columns[0]][:, quantity.columns[1]] = 0
+                self.free[quantity.columns[0]][:, quantity.columns[1]] = (
+                    entries[name].reshape(len(entries[name]), -1) if name in entries and entries[name].any() else 0
+                )
+        self.free["linear"][: model.transition.integrators] = 0
+        self.partly = {name: self.fixed[name] for name, own in entries.items() if own.any()}
 
     @torch.no_grad()
     def update_transition(

@@ -23,6 +23,7 @@ class Schedule:
     levelled_at: int | None = None
     converged: bool = False
     tolerance: float = TOLERANCE
+    joined: bool = False  # held-out rows joined before the run was extended
 
     @property
     def step(self) -> int:
@@ -44,6 +45,20 @@ class Schedule:
     @property
     def done(self) -> bool:
         return self._cooled >= self._cooling_steps
+
+    @property
+    def has_all_rows(self) -> bool:
+        """Whether held-out rows have joined."""
+        return self.joined or (self.rejoin and self.levelled_at is not None)
+
+    def extend(self, max_steps: int) -> bool:
+        """Take a new limit. Returns whether that sends a run back to full steps, which its old limit had cut short."""
+        if self.levelled_at is None:
+            self.max_steps = max_steps
+        if self.levelled_at is None or self.converged or max_steps <= self.max_steps:
+            return False
+        self.joined, self.rejoin, self.levelled_at, self.max_steps = self.has_all_rows, False, None, max_steps
+        return True
 
     def rho(self) -> float:
         full = SVI_RHO if self.stochastic and self.step > 0 else 1.0

@@ -38,9 +38,9 @@ def everything(series: Series) -> Minibatch:
     return Minibatch(series.whole(), (np.arange(lengths.max()) < lengths[:, None]).astype(float))
 
 
-def chopped(series: Series) -> Series:
-    """The same rows as trials of about SHORT_ROWS."""
-    edges = [np.linspace(0, length, -(-length // SHORT_ROWS) + 1).astype(int).tolist() for length in series.lengths]
+def chopped(series: Series, rows: int = SHORT_ROWS) -> Series:
+    """The same rows as trials of about so many."""
+    edges = [np.linspace(0, length, -(-length // rows) + 1).astype(int).tolist() for length in series.lengths]
     return series.select([Window(trial, *span) for trial, cuts in enumerate(edges) for span in pairwise(cuts)])
 
 

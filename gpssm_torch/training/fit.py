@@ -6,13 +6,21 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ParamSpec
 
 import pytorch_lightning as pl
-from pytorch_lightning.plugins.environments import LightningEnvironment
+import torch
 
+from gpssm_torch.data.clock import Step
 from gpssm_torch.model import GPSSM
-from gpssm_torch.runtime.checks import as_flag
+from gpssm_torch.runtime.checks import as_flag, warn_unused
 from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
 from gpssm_torch.training.lightning.module import GPSSMModule
-from gpssm_torch.training.lightning.quiet import TRAINER_DEFAULTS, Progress, quiet_lightning
+from gpssm_torch.training.lightning.quiet import (
+    TRAINER_DEFAULTS,
+    Progress,
+    listed,
+    lone_environment,
+    quiet_lightning,
+    usual_signals,
+)
 from gpssm_torch.training.settings import Settings
 
 Arguments = ParamSpec("Arguments")
@@ -26,6 +34,7 @@ if TYPE_CHECKING:
         _: KW_ONLY
         model: GPSSM | None = None
         progress: bool = True
+        time_step: Any = None
         trainer: dict[str, Any] | None = None
 
 else:
@@ -45,6 +54,7 @@ def _with_settings(_: Callable[Arguments, Any]) -> Callable[[Callable[..., GPSSM
 
 
 @_with_settings(_Call)
+@torch.inference_mode(False)
 def fit(
     y: Any,
     inputs: Any = None,
@@ -52,36 +62,45 @@ def fit(
     model: GPSSM | None = None,
     progress: bool = True,
     trainer: dict[str, Any] | None = None,
+    time_step: Any = None,
     **settings: Any,
 ) -> GPSSM:
     """Learn a GP state-space model. It writes no files, and leaves the global random generators alone.
 
     Args:
         y: Outputs of shape (T,), (T, E) or (B, T, E), or a list of trials of unequal length: arrays, tensors or
-            DataFrames, in any units. NaN marks an unobserved value.
+            frames, in any units. NaN marks an unobserved value. An index of times is a clock, whose skipped steps are
+            gaps, and a panel with a MultiIndex is a set of trials.
         inputs: Known inputs, likewise, with a row for each row of `y`. `inputs[t]` drives the step from t to t + 1
-            and feeds through to `y[t]`.
+            and feeds through to `y[t]`. Words are coded. For trials, one row for each is its condition.
         model: A model that you have composed, or trained before. A copy of it is trained, and keeps its own structure.
         progress: Show a progress bar.
         trainer: Arguments for Lightning's Trainer, such as {"accelerator": "gpu"}.
+        time_step: Put the uneven times of an index on a grid: a length such as "15min", or a number in the index's
+            own units. Readings go to the nearest step and are averaged, and inputs hold until their next value.
         **settings: Any field of `Settings`. The usual ones are `state_dim`, `likelihood`, `structure`, `history`,
             `num_inducing`, `kernel` and `seed`.
 
     Returns:
         The trained model, on the CPU.
     """
-    module, data = GPSSMModule(model, **settings), GPSSMDataModule(y, inputs)
-    if model is not None:
+    module, data = GPSSMModule(model, **settings), GPSSMDataModule(y, inputs, time_step=time_step)
+    if model is not None and (model.record or model.output_names or model.input_names):
+        known = model.transition.conventions.step
+        warn_unused(
+            ["time_step"] * (time_step is not None and Step.chosen(time_step).size != (known and known.size)),
+            "the model that was passed keeps its own",
+        )
         data = GPSSMDataModule(model.checked(y, inputs))
-    # Naming the environment stops Lightning from probing for a cluster, which is slow and can start MPI.
-    alone = (
-        {} if trainer and {"devices", "num_nodes", "strategy"} & set(trainer) else {"plugins": [LightningEnvironment()]}
-    )
-    options: dict[str, Any] = TRAINER_DEFAULTS | alone | (trainer or {})
-    options["callbacks"] = [*options.get("callbacks", ()), *([Progress()] if as_flag("progress", progress) else [])]
-    with quiet_lightning():
-        try:
-            pl.Trainer(**options).fit(module, datamodule=data)
-        except SystemExit as stop:  # Lightning's answer to Ctrl-C would end a notebook's kernel
-            raise KeyboardInterrupt from stop
+    options: dict[str, Any] = TRAINER_DEFAULTS | (trainer or {})
+    options["callbacks"] = listed(options.get("callbacks")) + [Progress()] * as_flag("progress", progress)
+    options["plugins"] = lone_environment(options)
+    # Lightning refuses these callbacks unless their feature is on.
+    for kind, flag in (
+        (pl.callbacks.Checkpoint, "enable_checkpointing"),
+        (pl.callbacks.ProgressBar, "enable_progress_bar"),
+    ):
+        options[flag] = (trainer or {}).get(flag, any(isinstance(callback, kind) for callback in options["callbacks"]))
+    with quiet_lightning(), usual_signals():
+        pl.Trainer(**options).fit(module, datamodule=data)
     return module.model.cpu().double()

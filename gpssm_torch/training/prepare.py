@@ -3,11 +3,13 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import torch
 
 from gpssm_torch.data.series import Series
+from gpssm_torch.data.suspects import suspects
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.checks import warn_unused
 from gpssm_torch.training.population import wants_tuning
@@ -20,7 +22,7 @@ from gpssm_torch.training.second_order.survey import FEW_STATES, MANY_STATES, fi
 from gpssm_torch.training.series.stage import obstacle_to_series, recent
 from gpssm_torch.training.series.transform import find_powers
 from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.starts.build import adapted, adopt_units, build, check_trainable
+from gpssm_torch.training.starts.build import adapted, adopt_units, build, check_trainable, require_step_memory
 from gpssm_torch.training.starts.search import Plan, make_plan
 
 
@@ -77,9 +79,13 @@ def prepare(
 ) -> Plan:
     """The plan for the loop. Its model has its `delay`, and notes on what was chosen."""
     model, size, notes = given and adapted(given, settings), settings.implied_state_dim, check_trainable(series)
+    require_step_memory(settings, series)
     least = 1 if settings.structure == "full" else 2
     probe = model or build(settings, series, least if size == "auto" else int(size))
     probe.checked(series, None)
+    for note in islice(suspects(series, probe.likelihood.counts), 20):
+        notes.append(note)
+        warnings.warn(note, stacklevel=2)
     delay = probe.delay if settings.delay == "auto" else _stated_delay(settings, series)
     refined = settings.refine and is_plant(probe) and not obstacle_to(probe)
     excuse = obstacle_to_series(probe, series, settings, given is not None) or obstacle_to(probe)

@@ -72,7 +72,8 @@ class Settings:
         stable: Keep the linear part's eigenvalues on or inside the unit circle, so that nothing explodes.
         refine: Follow the paper's loop with a second-order stage, which fits several candidates, validates them on
             the training data, and mixes the best. False gives the paper's algorithm alone.
-        fixed: Known values by parameter name, in the data's units, such as {observation_noise: 0.01}.
+        fixed: Known values by parameter name, in the data's units, such as {observation_noise: 0.01}. NaN marks
+            an entry to learn.
         priors: Distributions by parameter name, in the data's units.
         smoother: How to get q(x). On a GPU, "auto" takes "parallel" in place of "kalman".
         num_particles: Particles in each training sweep.
@@ -91,6 +92,8 @@ class Settings:
         period: For a series without inputs, the length of each season in rows, such as 12 or [24, 168], or "none".
         transform: For positive outputs whose noise grows with their level: "log", "sqrt", a power from 0 to 1, a list
             with one for each channel, or "none". With inputs, "auto" is "none".
+        physics: What you know of the transition: a module that maps states (N, D), and any inputs (N, U), to the next
+            states, in your units. It replaces the linear part, and its parameters that require a gradient are learned.
     """
 
     state_dim: int | Literal["auto"] = "auto"
@@ -122,6 +125,7 @@ class Settings:
     delay: int | list[int] | Literal["auto"] = "auto"
     period: float | list[float] | Literal["auto", "none"] | None = "auto"
     transform: float | list[float | str] | Literal["auto", "none", "log", "sqrt"] | None = "auto"
+    physics: nn.Module | None = None
 
     def __post_init__(self) -> None:
         for name in ("num_inducing", "num_particles", "lag", "segment_length", "num_segments", "buffer"):
@@ -152,6 +156,10 @@ class Settings:
         ParticleSmoother(self.num_particles or 2, self.proposal, backend=self.backend)
         if not isinstance(self.learning_rate, float | int) or not 0 < self.learning_rate <= 1:
             raise ValueError(f"learning_rate must be above 0 and at most 1, got {self.learning_rate!r}.")
+        if self.physics is not None and (
+            not isinstance(self.physics, nn.Module) or self.mean or self.structure != "full"
+        ):
+            raise ValueError("physics must be a torch.nn.Module, and takes the place of mean and structure.")
         for name, prior in (self.priors or {}).items():
             if not isinstance(prior, Distribution):
                 raise ValueError(f"priors[{name!r}] must be a distribution, such as GammaPrior(2, 1), got {prior!r}.")

@@ -23,7 +23,7 @@ def _alike(ours: nn.Module, theirs: nn.Module | None) -> bool:
     )
 
 
-def _contradicted(settings: Settings, named: Collection[str], model: GPSSM) -> list[str]:
+def contradicted(settings: Settings, named: Collection[str], model: GPSSM) -> list[str]:
     transition, likelihood, choice = model.transition, model.likelihood, settings.likelihood
     if isinstance(choice, str):
         same_family = likelihood.stored_form().get("family") == GP_FAMILIES.get(choice, choice)
@@ -38,6 +38,7 @@ def _contradicted(settings: Settings, named: Collection[str], model: GPSSM) -> l
         "num_inducing": settings.num_inducing in (None, len(transition.gp.variational_strategy.inducing_points)),
         "kernel": settings.kernel is None or _alike(transition.gp.covar_module, settings.kernel),
         "mean": settings.mean is None or _alike(transition.gp.mean_module, settings.mean),
+        "physics": settings.physics is None or (model.physics is not None and _alike(model.physics, settings.physics)),
         "variance": settings.variance == transition.variance,
         "transform": not model.record
         or settings.transform == "auto"
@@ -61,7 +62,7 @@ def warn_about_unused(settings: Settings, named: Collection[str], model: GPSSM |
     if variance == "rbf":
         warn_unused(changed("objective"), 'variance="rbf" leaves nothing unexplained to count as noise')
     if model is not None:
-        warn_unused(_contradicted(settings, named, model), "the model that was passed keeps its own")
+        warn_unused(contradicted(settings, named, model), "the model that was passed keeps its own")
     elif isinstance(likelihood := settings.likelihood, Likelihood):
         own = {"state_dim": likelihood.state_dim, "history": likelihood.history_length}
         differing = [name for name in changed(*own) if getattr(settings, name) != own[name]]

@@ -34,7 +34,7 @@ def _score(model: Parts, series: Series, seed: int) -> float:
 def _loosen(model: Parts, series: Series, seed: int) -> None:
     """Raise the process noise for as long as that pays, so that the states follow the data and not the old beliefs."""
     transition, best, raised = model.transition, _score(model, series, seed), 0
-    while transition.log_noise.requires_grad and raised < 12:
+    while transition.log_noise.requires_grad and "process_noise" not in model.record.get("held", ()) and raised < 12:
         transition.log_noise.add_(math.log(3))
         if (score := _score(model, series, seed)) <= best > -math.inf:
             transition.log_noise.sub_(math.log(3))

@@ -1,6 +1,8 @@
 """Online learning: the paper's section 5, with forgetting and inducing points that follow the state."""
 
 import warnings
+from dataclasses import replace
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -23,6 +25,7 @@ from gpssm_torch.ssm.protocol import Cloud, Sweep
 
 BLOCK = 100  # rows between reviews. A long chunk is learned in such blocks, each with what the earlier ones taught
 SAMPLES = 8
+MOST_SKIPPED = 1000  # steps between two chunks. More would leave the filter knowing no less
 WARM_UP = 500  # rows from the end of the training data that start the stream
 
 _sweepers: WeakKeyDictionary[Parts, RowSweeper | None] = WeakKeyDictionary()  # apart, so that no copy shares one
@@ -114,6 +117,7 @@ def _learn_trials(model: Parts, series: Series, new_sequence: bool, forgetting: 
 
 def update(model: Parts, series: Series, new_sequence: bool, forgetting: float, follow: bool, seed: int) -> None:
     """See `GPSSM.update`. Whatever goes wrong, Ctrl-C included, the model is put back as it was."""
+    series = series if new_sequence else _after_gap(model, series)
     quick = (
         series.lengths == [1]
         and not new_sequence
@@ -131,6 +135,7 @@ def update(model: Parts, series: Series, new_sequence: bool, forgetting: float, 
         snapshot.restore()
         raise
     remember_inputs(model, given, continued if len(given.lengths) == 1 else None)
+    remember_end(model, given)
     ranges.widen(model, given)
     if model.others:
         rows, total = sum(given.lengths), model.record["rows"] + (model.stream.rows if model.stream else 0)
@@ -140,6 +145,39 @@ def update(model: Parts, series: Series, new_sequence: bool, forgetting: float, 
         places = ", ".join(map(str, rows_seen))
         where = f"row {places} of the stream, counted from the end of training"
         warnings.warn(f"The system seems to have changed at {where}. {remedy}.", stacklevel=4)
+
+
+def _instant(time: Any) -> float:
+    return float(time.value / 1e9 if hasattr(time, "value") else time)
+
+
+def remember_end(model: Parts, series: Series) -> None:
+    """The time of the stream's last row, if it has one."""
+    if clock := series.labels and series.labels[-1].clock:
+        model.record["end"] = _instant(clock.at(clock.ticks[-1:])[0])
+    else:
+        model.record.pop("end", None)
+
+
+def _after_gap(model: Parts, series: Series) -> Series:
+    """With an unobserved row in front for each step that has been skipped since the stream's last row."""
+    clock, end = series.labels[0].clock if series.labels else None, model.record.get("end")
+    if clock is None or end is None or model.stream is None:
+        return series
+    if _instant(clock.times[0]) <= end:
+        warnings.warn(
+            f"This chunk starts at {clock.times[0]}, which is not after the stream's last row. "
+            "If it does not continue the stream, pass new_sequence=True.",
+            stacklevel=5,
+        )
+        return series
+    count, half = 0, (_instant(clock.times[0]) - _instant(clock.at(np.array([-1]))[0])) / 2
+    if _instant(clock.times[0]) > end + 3 * half:
+        count = sum(_instant(time) > end + half for time in clock.at(-np.arange(1, MOST_SKIPPED + 1)))
+    last = model.stream.inputs.numpy()[-1:] if model.recent_inputs is None else model.recent_inputs[-1:]
+    outputs = np.concatenate([np.full((count, series.output_dim), np.nan), series.outputs[0]])
+    inputs = np.concatenate([last.repeat(count, 0), series.inputs[0]])
+    return replace(series, outputs=[outputs, *series.outputs[1:]], inputs=[inputs, *series.inputs[1:]])
 
 
 def remember_inputs(model: Parts, series: Series, before: np.ndarray | None = None) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpssm_torch.gp.statistics import Statistics
+from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.parts import Ledger, Parts
 from gpssm_torch.ssm.samples import Samples
 from gpssm_torch.svi.linear import LinearMaps, newton_step
@@ -23,7 +24,7 @@ EMISSION_NAMES = ("emission_matrix", "feedthrough_matrix", "emission_offset", "h
 class Kept(NamedTuple):
     """The `Choices` that a stream goes on with."""
 
-    fixed: list[str]
+    fixed: dict[str, float]  # only the names count
     stable: bool
     kernel: object | None
     priors: None = None
@@ -36,8 +37,13 @@ class Kept(NamedTuple):
         """Trends and seasons keep their form. So does a model that has no record of what was fixed."""
         record, gp = model.record, model.transition.gp
         rigid = "held" not in record or record.get("components")
-        names = [*LINEAR_NAMES, *EMISSION_NAMES, "initial_mean", "initial_covariance"] if rigid else record["held"]
-        return Kept(names, record.get("stable", True), None if gp.is_rescalable() else gp.covar_module)
+        names = [*LINEAR_NAMES, *EMISSION_NAMES, "initial_mean", "initial_covariance"] * bool(rigid) + record.get(
+            "held", []
+        )
+        names = [name for name in parameters.quantities(model) if name in names]
+        return Kept(
+            dict.fromkeys(names, 1.0), record.get("stable", True), None if gp.is_rescalable() else gp.covar_module
+        )
 
 
 def prior_moments(model: Parts) -> Tensor:
@@ -77,7 +83,7 @@ def learn_parameters(model: Parts, ledger: Ledger, samples: Samples, forgetting:
     misfit, design = samples.successors - mean, torch.nn.functional.pad(samples.z, (0, 1), value=1.0)
     moments = torch.lerp(ledger.moments, (design.T @ design).cpu() / len(design), seen / weight)
     share = min(LONGEST_STEP, HASTE * seen / noise_weight)
-    driven = slice(transition.integrators, None)
+    driven, held = slice(transition.integrators, None), model.record.get("held", ())
     part = transition.log_noise.exp() / variance[:, driven]  # the rest of the misfit is doubt about the function
     ratios = 1 + part * (misfit[:, driven].square() / variance[:, driven] - 1)
     # A row where the function is in doubt is the GP's to explain.
@@ -90,12 +96,17 @@ def learn_parameters(model: Parts, ledger: Ledger, samples: Samples, forgetting:
         / weight,
         moments,
     )
-    factor, strategy = _move_noise(transition.log_noise, ratios, share), transition.gp.variational_strategy
+    factor, strategy = (
+        _move_noise(transition.log_noise, ratios, share * ("process_noise" not in held)),
+        transition.gp.variational_strategy,
+    )
     (shift, precision), basis = strategy.absorbed(), transition.gp.frozen_basis()
     # The same haste for the GP's mean, until forgetting has taken over.
     haste = GP_HASTE * max(0.0, 1 - weight * (1 - forgetting)) * samples.weights
     shift += basis.statistics(basis.project(samples.z)[0], misfit[:, driven].T, haste, 1 / variance[:, driven].T).shift
     strategy.set_optimum(Statistics(shift / factor[:, None], precision / factor[:, None, None]))
     if (sensors := model.likelihood.noise_ratios(samples.batch, samples.states)) is not None:
-        _move_noise(model.likelihood.log_noises()[0], sensors[0, :, 1:].flatten(0, 1), share)
+        _move_noise(
+            model.likelihood.log_noises()[0], sensors[0, :, 1:].flatten(0, 1), share * ("observation_noise" not in held)
+        )
     return ledger._replace(weight=weight, noise_weight=noise_weight, moments=moments)

@@ -126,7 +126,8 @@ def _from_struct(struct: dict[str, Any], rate: float | None, parent: dict[str, A
             )
             if labels and name not in TIMES and 1 < len(np.unique(other)) <= len(other) / 2:
                 raise ValueError(
-                    f"its field {name!r} may say which unit or trial each spike is from. Rename it 'clusters' or 'trial', or remove it."
+                    f"its field {name!r} may say which unit or trial each spike is from. "
+                    "Rename it 'clusters' or 'trial', or remove it."
                 )
     return _named(_from_cell(field, rate) if _is_cell(field) else _plain(times, rate), parent | struct)
 
@@ -153,7 +154,8 @@ def _from_structs(structs: list[dict[str, Any]], rate: float | None, name: str) 
         cells = [_vectors(field) for field in fields]
         if len(set(map(len, cells))) > 1 or (trials is None and not conditions):
             raise ValueError(
-                "each of its structs holds a cell array of times, and could be a trial or a unit. If they are trials, give each a field 'trial'."
+                "each of its structs holds a cell array of times, and could be a trial or a unit. "
+                "If they are trials, give each a field 'trial'."
             )
         return replace(_grid([list(unit) for unit in zip(*cells, strict=True)], rate), conditions=conditions)
     times = [_vectors(field)[0] for field in fields]

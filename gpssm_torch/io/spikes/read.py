@@ -54,8 +54,8 @@ def read_spikes(
     """Open sorted spikes. `.bin(width, start, stop)` then gives counts of shape (T, units).
 
     Args:
-        source: A Klusters or Phy folder, an NWB, MAT or npz file, a table with a time and a unit for each spike, lists or
-            a dict of spike times in seconds, or an object of Neo, pynapple, PyNWB or SpikeInterface.
+        source: A Klusters or Phy folder, an NWB, MAT or npz file, a table with a row for each spike, lists or a
+            dict of spike times in seconds, or an object of Neo, pynapple, PyNWB or SpikeInterface.
         units: The ids to keep, in order. A Klusters id is "shank:cluster".
         quality: The labels to keep. With neither this nor `units`, "noise" is left out, and so is "unsorted"
             if there are sorted units.

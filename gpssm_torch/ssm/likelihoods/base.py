@@ -16,6 +16,7 @@ from gpssm_torch.gp.posterior import Posterior
 from gpssm_torch.gp.sparse import DoubleModule, SparseGP
 from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.runtime.checks import require_count
+from gpssm_torch.runtime.memory import require_memory
 from gpssm_torch.ssm.quantities import Quantity
 from gpssm_torch.ssm.samples import Samples
 
@@ -45,6 +46,7 @@ class Likelihood(DoubleModule, ABC):
         self.state_dim = require_count("state_dim", state_dim)
         self.output_dim = require_count("output_dim", output_dim)
         self.input_dim = require_count("input_dim", input_dim, 0)
+        require_memory(80.0 * output_dim * (state_dim + input_dim), "This likelihood", "Lower output_dim.")
         self.scaler, self.gp = Scaler(output_dim), None
         self.doubt: Doubt | None = None
         self.warp: Warp | None = None  # comes before `scaler`

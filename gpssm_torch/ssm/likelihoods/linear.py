@@ -191,6 +191,8 @@ class LinearLikelihood(Likelihood):
         inputs = batch.inputs.unsqueeze(1).expand(-1, states.shape[1], -1, -1)
         design = torch.cat([states, inputs, torch.ones_like(states[..., :1])], -1).flatten(0, 2)
         if self.history is None:
+            if len(bend) < design.shape[1]:  # whichever takes less memory
+                return slope @ design, (design * bend.unsqueeze(-1)).mT @ design, design.abs().amax(0)
             products = (design.unsqueeze(1) * design.unsqueeze(2)).flatten(1)
             return slope @ design, (bend @ products).unflatten(1, (design.shape[1], -1)), design.abs().amax(0)
         own = self.history.features(batch).unsqueeze(1).expand(-1, states.shape[1], -1, -1, -1).flatten(0, 2)

@@ -8,24 +8,44 @@ from typing import Any
 
 import pytorch_lightning as pl
 
-from gpssm_torch.data.series import Series, as_series
-from gpssm_torch.evaluation.holdout import Split, signature
+from gpssm_torch.data.clock import Step
+from gpssm_torch.data.intake import as_series
+from gpssm_torch.data.series import Conventions, Series
+from gpssm_torch.evaluation.holdout import Split, is_training_data
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.checks import as_flag
 from gpssm_torch.ssm.record import Record
 
+EPOCH = 10  # steps
+
 
 class _Ticks:
-    """An endless loader with no state to lose on resuming."""
+    """A loader with no state to lose on resuming. The module ends the run, so the last epoch allowed has no end."""
+
+    def __init__(self, trainer: pl.Trainer | None) -> None:
+        self.trainer = trainer
 
     def __iter__(self) -> Iterator[int]:
-        return repeat(0)
+        trainer = self.trainer
+        last = trainer is None or (
+            trainer.max_epochs is not None and 0 <= trainer.max_epochs <= trainer.current_epoch + 1
+        )
+        counted = (
+            trainer is not None and isinstance(trainer.val_check_interval, int) and trainer.val_check_interval > EPOCH
+        )
+        return repeat(0) if last or counted else repeat(0, EPOCH)
 
     def state_dict(self) -> dict[str, Any]:
         return {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         pass
+
+
+def watched_scores(trainer: Any) -> set[str]:
+    """The validation scores that callbacks monitor."""
+    names = (getattr(callback, "monitor", None) for callback in trainer.callbacks)
+    return {name for name in names if isinstance(name, str) and name.startswith("val_")}
 
 
 class GPSSMDataModule(pl.LightningDataModule):
@@ -36,18 +56,22 @@ class GPSSMDataModule(pl.LightningDataModule):
         inputs: The inputs, with a row for each row of `y`.
         holdout: The share of the rows, from the end, that is kept out of training and scored.
         refit: Learn from the held-out rows too, once they have been scored.
+        time_step: As for `fit`.
     """
 
-    def __init__(self, y: Any, inputs: Any = None, *, holdout: float = 0.0, refit: bool = False) -> None:
+    def __init__(
+        self, y: Any, inputs: Any = None, *, holdout: float = 0.0, refit: bool = False, time_step: Any = None
+    ) -> None:
         super().__init__()
         if not 0 <= holdout <= 0.9:
             raise ValueError(f"holdout is a share of the rows, from 0 to 0.9, got {holdout}.")
         self._source, self.holdout, self.refit = (y, inputs), holdout, as_flag("refit", refit)
+        self._step = None if time_step is None else Step.chosen(time_step)
         self.facts: Record = {}  # about the data, for the model's record
 
     @cached_property
     def series(self) -> Series:
-        return as_series(*self._source)
+        return as_series(*self._source, conventions=Conventions(step=self._step))
 
     @cached_property
     def split(self) -> Split:
@@ -59,8 +83,8 @@ class GPSSMDataModule(pl.LightningDataModule):
 
     def for_model(self, model: GPSSM) -> tuple[Series, Split]:
         """The data to score. The model's own training data are scored on their held-out part, and any other whole."""
-        series = model.series(*self._source)
-        if signature(series) != model.record.get("data"):
+        series = model.series(checked := model.checked(*self._source), None)
+        if not is_training_data(model, checked):
             return series, Split([], series.whole())
         split = Split.of(series, self.holdout)
         if model.record["refitted"] or not split.held or not model.record.get("holdout"):
@@ -68,10 +92,12 @@ class GPSSMDataModule(pl.LightningDataModule):
         return series, split if split.held else Split([], series.whole())
 
     def train_dataloader(self) -> _Ticks:
-        return _Ticks()
+        return _Ticks(self.trainer)
 
     def val_dataloader(self) -> list[int]:
-        # A fit scores its held-out rows itself, before it may learn from them.
-        return [] if self.trainer is not None and self.trainer.state.fn == "fit" else [0]
+        if self.trainer is None or self.trainer.state.fn != "fit":
+            return [0]
+        # A fit scores its held-out rows once by itself. It does so at every epoch only if anyone is listening.
+        return [0] * bool(self.split.held and (self.trainer.loggers or watched_scores(self.trainer)))
 
     test_dataloader = predict_dataloader = val_dataloader

@@ -2,9 +2,11 @@
 
 import copy
 import inspect
+import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, Self, cast
 
 import numpy as np
 import pytorch_lightning as pl
@@ -16,6 +18,7 @@ from gpssm_torch.evaluation import holdout
 from gpssm_torch.inference import sweeps
 from gpssm_torch.inference.streams import online
 from gpssm_torch.model import GPSSM, restore
+from gpssm_torch.runtime.checks import warn_unused
 from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import own_the_cores
 from gpssm_torch.smoothers.registry import build_smoother, describe_smoother
@@ -25,7 +28,8 @@ from gpssm_torch.storage.payload import CHECKPOINT_KEY, damage_reported, pack, p
 from gpssm_torch.svi import segments
 from gpssm_torch.svi.learner import NOISE_FLOOR, Learner
 from gpssm_torch.svi.schedule import HANDOVER, Schedule
-from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
+from gpssm_torch.training.lightning import resume
+from gpssm_torch.training.lightning.datamodule import EPOCH, GPSSMDataModule, watched_scores
 from gpssm_torch.training.population import PopulationStage, wants_tuning
 from gpssm_torch.training.prepare import prepare
 from gpssm_torch.training.second_order.convert import constrained_names, obstacle_to
@@ -33,6 +37,7 @@ from gpssm_torch.training.second_order.plants import PlantStage
 from gpssm_torch.training.second_order.stage import Stage, is_plant
 from gpssm_torch.training.series.stage import SeriesStage, obstacle_to_series
 from gpssm_torch.training.settings import Settings
+from gpssm_torch.training.starts.build import collapses, with_physics
 from gpssm_torch.training.starts.search import own_smoother, predictive_smoother
 from gpssm_torch.training.unused import warn_about_unused
 
@@ -42,8 +47,9 @@ MAIN_STREAM = 0
 class GPSSMModule(pl.LightningModule):
     """Trains a `GPSSM` on a `GPSSMDataModule`: natural-gradient steps in η, and Adam steps in θ.
 
-    It stops the Trainer when the bound has settled and any second-order stage has run, a phase to a step. The result
-    is `model`. Every random number derives from the seed, the step and the rank, so a resumed run ends exactly as an
+    It stops the Trainer when the bound has settled and any second-order stage has run, a phase to a step. An epoch is
+    ten steps, and logs "bound", and "val_log_density" if rows are held out. The result is `model`.
+    Every random number derives from the seed, the step and the rank, so a resumed run ends exactly as an
     unbroken one does.
 
     Args:
@@ -65,7 +71,7 @@ class GPSSMModule(pl.LightningModule):
         self.automatic_optimization = False
         self.notify: Callable[[str], None] = lambda _: None
         self._given = [model]  # in a list, so that it is no submodule
-        self._resuming = False  # Lightning does not say so before `setup`, whose search a checkpoint would replace
+        self._unprepared = False  # a fit has begun, and neither a search nor a checkpoint has given it a model
         self._segments: segments.Segments | None = None
         self._ess: list[float] = []
         self._stage: Stage | PopulationStage | None = None
@@ -95,12 +101,24 @@ class GPSSMModule(pl.LightningModule):
 
     @property
     def _rejoined(self) -> bool:
-        return self.schedule.rejoin and self.schedule.levelled_at is not None
+        return self.schedule.has_all_rows
 
     def setup(self, stage: str) -> None:
-        if stage != "fit" or self._resuming:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise ValueError('Apple\'s GPU has no float64, which the model needs. Give the Trainer accelerator="cpu".')
+        self._unprepared = stage == "fit"
+        if stage == "fit":
+            self.settings = with_physics(self.settings, self._data.training_series, self._given[0])
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Lightning's first call to the module after it has restored any checkpoint, which makes a search needless."""
+        self._prepare()
+        return super().to(*args, **kwargs)
+
+    def _prepare(self) -> None:
+        if not self._unprepared:
             return
-        series = self._data.training_series
+        series, self._unprepared = self._data.training_series, False
         with own_the_cores():
             on_cpu = self.trainer.strategy.root_device.type == "cpu"
             self.model, smoother, self._segments = prepare(series, self.settings, self._given[0], on_cpu, self.notify)
@@ -119,6 +137,8 @@ class GPSSMModule(pl.LightningModule):
         self.learner, self._ess = Learner(self.model, smoother, self.settings), []
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        self._prepare()
+        self.model.to(self.device)
         # Lightning's default precision is float32, which on the CPU would gain nothing.
         single = self.device.type != "cpu" and self.trainer.precision != "64-true"
         self.model.to(torch.float32 if single else torch.float64)
@@ -141,6 +161,7 @@ class GPSSMModule(pl.LightningModule):
         schedule, series = self.schedule, self._series
         if schedule.done:
             self._refine_further()
+            self._log_progress()
             self.trainer.should_stop |= self.finished
             return
         seed = derive_seed(self.settings.seed, MAIN_STREAM, schedule.step, self.global_rank)
@@ -158,12 +179,22 @@ class GPSSMModule(pl.LightningModule):
                 self._finish()
             elif schedule.done:
                 self._note_coverage()
-        if self.trainer.loggers or schedule.step % 10 == 1:  # logging costs as much as a small step
-            self.log_dict({"bound": outcome.bound, "ess": outcome.ess}, batch_size=1, prog_bar=True)
+        if self.trainer.loggers or batch_idx == 0 or (batch_idx + 1) % EPOCH == 0:  # it costs as much as a small step
+            self._log_progress()
         self.trainer.should_stop |= self.finished
 
+    def _log_progress(self) -> None:
+        self.log_dict({"bound": self.schedule.bounds[-1], "ess": self._ess[-1]}, batch_size=1, prog_bar=True)
+
     def on_train_end(self) -> None:
+        timers = [
+            callback for callback in cast(Any, self.trainer).callbacks if isinstance(callback, pl.callbacks.Timer)
+        ]
         while not self.finished:  # the Trainer has stopped the run early
+            if any((timer.time_remaining() or 0) < 0 for timer in timers):
+                self._stage = self._stage if self._stage and self._stage.phase else None
+                with own_the_cores():
+                    return self._finish("the Trainer's time ran out")
             self._refine_further()
 
     @property
@@ -217,7 +248,7 @@ class GPSSMModule(pl.LightningModule):
         self.model.record["holdout"] = holdout.evaluate(model, self._data.series, self._data.split)
 
     @torch.no_grad()
-    def _finish(self) -> None:
+    def _finish(self, obstacle: str | None = None) -> None:
         series, record = self._series, self.model.record
         self._note_coverage()
         record["rows"], record["refined"] = sum(series.lengths), 0.0
@@ -228,12 +259,15 @@ class GPSSMModule(pl.LightningModule):
         if self._stage is not None:
             self._adopt(*self._stage.result())
         elif self._refines:
-            note = f"The model is the loop's alone, unvalidated, because {obstacle_to(self.model)}."
+            note = f"The model is the loop's alone, unvalidated, because {obstacle or obstacle_to(self.model)}."
             self._adopt(self.model, {"notes": [*record["notes"], note]})
+        if notes := collapses(self.model, series):
+            self._adopt(self.model, {"notes": [*self.model.record["notes"], *notes]})
         if self._data.split.held and not self._rejoined:
             self._score_held_out(self.model)
         online.begin_stream(self.model, series, self.settings.seed)
         online.remember_inputs(self.model, self._undelayed)
+        online.remember_end(self.model, self._undelayed)
         self.model.zero_grad()
         self.finished, self._stage, self._stage_state = True, None, None
         self._write_record()
@@ -273,14 +307,24 @@ class GPSSMModule(pl.LightningModule):
     on_test_start = on_predict_start = on_validation_start
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._log_scores("val")
+        if self.trainer.state.fn != "fit":
+            return self._log_scores("val")
+        scores: Any = self.model.record.get("holdout")  # final, or from before those rows joined the training
+        with own_the_cores(), suppress(sweeps.Diverged):
+            if scores is None and watched_scores(self.trainer) - {"val_log_density"}:
+                scores = holdout.evaluate(self.model, self._data.series, self._data.split)
+            elif scores is None:
+                scores = {"log_density": holdout.log_density(self.model, self._data.series, self._data.split)}
+        self._log("val", {"log_density": -math.inf} if scores is None else scores)
 
     def test_step(self, batch: Any, batch_idx: int) -> None:
         self._log_scores("test")
 
     def _log_scores(self, prefix: str) -> None:
         series, split = self._data.for_model(self.model)
-        scores = holdout.evaluate(self.model, series, split)
+        self._log(prefix, holdout.evaluate(self.model, series, split))
+
+    def _log(self, prefix: str, scores: Mapping[str, Any]) -> None:
         self.log_dict(
             {f"{prefix}_{key}": value for key, value in scores.items() if isinstance(value, float)}, batch_size=1
         )
@@ -305,25 +349,41 @@ class GPSSMModule(pl.LightningModule):
             "learner": self.learner.state_dict(),
             "stage": self._stage.state_dict() if self._stage else self._stage_state,
             "finished": self.finished,
+            "settings": resume.describe(self.settings),
+            "split": [self._data.holdout, self._data.refit],
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         settings, payload = self.settings, payload_of(checkpoint, "The checkpoint")
         likelihood = None if isinstance(settings.likelihood, str) else settings.likelihood
-        self.model = restore(payload, kernel=settings.kernel, mean=settings.mean, likelihood=likelihood)
+        self.model = restore(
+            payload, kernel=settings.kernel, mean=settings.mean, likelihood=likelihood, physics=settings.physics
+        )
         if "gpssm_training" not in checkpoint:
             raise ValueError(f"This is a saved model, not a checkpoint. Pass the run's {CHECKPOINT_FILE}.")
         fitting = self._trainer is not None and self.trainer.state.fn == "fit"
-        if fitting and self.model.record["data"] != holdout.signature(self._data.series):
+        self._unprepared = False
+        if fitting and not holdout.is_training_data(self.model, self._data.series):
             raise ValueError("The checkpoint was trained on other data. Resume with the run's config.yaml.")
         with damage_reported():
             state = checkpoint["gpssm_training"]
+            if fitting:
+                self.settings = settings = resume.resumed(settings, state.get("settings"), self.model)
+                if (split := state.get("split", own := [self._data.holdout, self._data.refit])) != own:
+                    raise ValueError(f"holdout and refit cannot change when a run resumes. They were {split}.")
             self.schedule, self._ess = Schedule(**state["schedule"]), self.model.record["ess"].tolist()
             self._segments = state["segments"] and segments.Segments(*state["segments"])
             self.learner = Learner(self.model, build_smoother(self.model.record["smoother"]), settings)
             self.learner.load_state_dict(state["learner"])
             self._stage, self._stage_state, self._delayed = None, state.get("stage"), {}
             self.finished = state.get("finished", True) and self.schedule.done
+            if fitting and self.schedule.extend(settings.max_steps):
+                self.finished, self._stage_state, self.model.tunings = False, None, []
+                self.model.stream = self.model.ledger = None
+                if not self._rejoined:
+                    self.model.record.pop("holdout", None)
+            elif fitting and self.finished and settings.max_steps != self.schedule.max_steps:
+                warn_unused(["max_steps"], f"the run had ended after {self.schedule.step} steps")
             if fitting and not self.finished and "validation" in self.model.record:
                 self._rewind(checkpoint)
 
@@ -331,6 +391,7 @@ class GPSSMModule(pl.LightningModule):
         """Go on with the loop from the leader of a run that was cut short. Its history was another model's."""
         self.model.forget_validation()
         del self.model.record["validation"]
+        self.model.record.pop("components", None)
         self.learner = Learner(self.model, self.learner.smoother, self.settings)
         for optimizer in checkpoint["optimizer_states"]:
             optimizer["state"] = {}

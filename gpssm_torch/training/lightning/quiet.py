@@ -1,12 +1,15 @@
 """A Trainer that shows our progress and nothing else."""
 
 import logging
+import signal
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import pytorch_lightning as pl
+from pytorch_lightning.plugins.environments import ClusterEnvironment, LightningEnvironment
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 from tqdm.auto import tqdm
 
 TRAINER_DEFAULTS: dict[str, Any] = {
@@ -31,9 +34,15 @@ class Progress(pl.Callback):
     def setup(self, trainer: pl.Trainer, pl_module: Any, stage: str) -> None:
         if stage == "fit" and trainer.is_global_zero:
             self.bar = tqdm(
-                total=pl_module.settings.max_steps, desc="starting", unit="step", leave=False, mininterval=0.3
+                total=pl_module.settings.max_steps,
+                desc="starting",
+                unit="step",
+                leave=False,
+                mininterval=0.3,
+                disable=None,
             )
-            pl_module.notify = self.bar.set_description
+            self.bar = None if self.bar.disable else self.bar  # the output is a log, and no terminal or notebook
+            pl_module.notify = pl_module.notify if self.bar is None else self.bar.set_description
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self.bar is not None and self.bar.n < pl_module.schedule.step:
@@ -46,6 +55,42 @@ class Progress(pl.Callback):
 
     def on_exception(self, *_: Any, **__: Any) -> None:
         self.on_train_end()
+
+
+def lone_environment(options: Mapping[str, Any]) -> list[Any]:
+    """The Trainer's plugins. For one process they name its environment, or Lightning would look for a cluster.
+
+    That is slow, can start MPI, and fails inside a SLURM allocation of several tasks.
+    """
+    plugins = listed(options.get("plugins"))
+    devices, strategy = options.get("devices", 1), options.get("strategy", "auto")
+    one = (str(devices) == "1" or (isinstance(devices, list) and len(devices) == 1)) and options.get(
+        "num_nodes", 1
+    ) == 1
+    named = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
+    return plugins + [LightningEnvironment()] * (one and strategy == "auto" and not named)
+
+
+def listed(value: Any) -> list[Any]:
+    """Lightning takes one callback or plugin, several, or None."""
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+@contextmanager
+def usual_signals() -> Iterator[None]:
+    """Lightning answers Ctrl-C with status 1, and may leave it ignored. It answers SIGTERM with status 0."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        if handler is not None and signal.getsignal(signal.SIGINT) is not handler:
+            signal.signal(signal.SIGINT, handler)
 
 
 @contextmanager

@@ -45,7 +45,7 @@ def obstacle_to(model: Parts) -> str | None:
         if gp is not None and not isinstance(gp.frozen_basis().covariance, Stationary):
             return "its kernel is not an RBF or Matérn kernel that all outputs share"
     if model.transition.gp.frozen_basis().mean is not None:
-        return "its GP has a mean module"
+        return "it has known physics" if model.physics else "its GP has a mean module"
     size, channels = model.transition.state_dim, model.likelihood.output_dim
     weights = sum(
         gp.variational_strategy.absorbed().shift.numel() for gp in (model.transition.gp, model.likelihood.gp) if gp
@@ -175,6 +175,7 @@ def _shell(model: GPSSM, estimate: Estimate) -> GPSSM:
             transition.state_scaler = copy.deepcopy(likelihood.scaler)
     shell = GPSSM(transition, likelihood)
     shell.output_names, shell.input_names = model.output_names, model.input_names
+    transition.conventions = old.conventions
     return shell
 
 

@@ -23,7 +23,7 @@ class UserPriors:
 
     def __init__(self, model: GPSSM, settings: Settings) -> None:
         self.model, self.lock, priors = copy.deepcopy(model), threading.Lock(), settings.priors or {}
-        table = parameters.quantities(self.model)
+        table, self.open = parameters.quantities(self.model), parameters.open_entries(model, settings.fixed or {})
         self.linear = {name: prior for name, prior in priors.items() if table[name].columns}
         self.noise = {name: prior for name, prior in priors.items() if name.endswith("_noise")}
 
@@ -33,8 +33,14 @@ class UserPriors:
     def known(self, about_states: bool) -> Known:
         """Unless it is `about_states`, it holds for a candidate of any size."""
         transition, (process, observation) = self.model.transition, noises_of(self.model)
-        process[transition.integrators :] *= np.nan if transition.log_noise.requires_grad else 1
-        observation *= np.nan if self.model.likelihood.log_noises()[0].requires_grad else 1
+        learned = transition.log_noise.requires_grad, self.model.likelihood.log_noises()[0].requires_grad
+        for name, values, free in zip(
+            ("process_noise", "observation_noise"),
+            (process[transition.integrators :], observation),
+            learned,
+            strict=True,
+        ):
+            values[self.open[name].numpy() if name in self.open else np.full(len(values), free)] = np.nan
         return Known(Noises(process if about_states else process[:0], observation), self._on_noises)
 
     def _on_maps(self, estimate: Estimate, derive: bool) -> tuple[float, np.ndarray, np.ndarray]:

@@ -2,14 +2,18 @@
 
 import copy
 import warnings
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
 from gpssm_torch.data.series import Series, column_moments
+from gpssm_torch.data.suspects import repeated_value
 from gpssm_torch.data.warp import Warp
 from gpssm_torch.model import GPSSM
+from gpssm_torch.runtime.memory import require_memory
 from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.likelihoods.gp import GP_FAMILIES, GPLikelihood
@@ -34,6 +38,12 @@ def check_trainable(series: Series) -> list[str]:
         )
     if series.output_dim > MOST_CHANNELS:
         raise ValueError(f"y has {series.output_dim} channels, and the limit is {MOST_CHANNELS}. Is it transposed?")
+    if series.input_dim > MOST_CHANNELS:
+        raise ValueError(f"inputs has {series.input_dim} columns, and the limit is {MOST_CHANNELS}. Is it transposed?")
+    # Each channel's Newton system, and the design that they share.
+    width = series.input_dim + 2
+    size = 8.0 * width * (width * (6 * series.output_dim + 40) + BATCH_ROWS * (8 + min(width, series.output_dim)))
+    require_memory(size, f"A fit with {series.input_dim} inputs", "Use fewer, such as their principal components.")
     if moments.observed.sum() == 0:
         raise ValueError("y is all NaN: there is nothing observed to learn from.")
     if moments.observed.sum() < FEWEST_ROWS:
@@ -44,6 +54,24 @@ def check_trainable(series: Series) -> list[str]:
     notes = [f"Channel(s) {absent} are never observed, so their predictions mean nothing."] if absent else []
     for note in notes:
         warnings.warn(note, stacklevel=2)
+    return notes
+
+
+def collapses(model: GPSSM, series: Series) -> list[str]:
+    """Notes on the channels whose noise has shrunk onto a value that most rows repeat."""
+    likelihood, notes = model.likelihood, []
+    if likelihood.start not in ("linear", "gp"):
+        return []
+    loadings = likelihood.get_buffer("weights")[:, model.transition.integrators : likelihood.state_dim]
+    noises = likelihood.log_noises()[0].exp() + loadings.square() @ model.transition.log_noise.exp()
+    for e in (noises < 1e-3).nonzero()[:, 0].tolist():
+        if found := repeated_value(np.concatenate([np.asarray(y[:5000, e], float) for y in series.outputs[:200]])):
+            name = repr(series.output_names[e]) if series.output_names else e
+            notes.append(
+                f"Channel {name} is exactly {found[0]:g} in rows {found[1]}, and its noise has collapsed onto that "
+                'value, so its bands are too narrow. For counts or events use likelihood="poisson" or "bernoulli". '
+                'Otherwise use "gaussian", or fix observation_noise.'
+            )
     return notes
 
 
@@ -67,6 +95,37 @@ def _likelihood(settings: Settings, sizes: tuple[int, int, int], rows: int) -> L
     return LinearLikelihood(*sizes, family=choice, history=settings.history)
 
 
+def with_physics(settings: Settings, series: Series, given: GPSSM | None) -> Settings:
+    """Physics takes the linear part's place, and unless more is fixed, the channels read its first states."""
+    if (settings.physics if given is None else given.physics) is None:
+        return settings
+    size = (
+        given.transition.state_dim
+        if given
+        else series.output_dim
+        if settings.state_dim == "auto"
+        else int(settings.state_dim)
+    )
+    known: dict[str, Any] = dict.fromkeys(("state_matrix", "input_matrix", "state_offset"), 0.0)
+    if isinstance(settings.likelihood, str):
+        if size < series.output_dim and "emission_matrix" not in (settings.fixed or {}):
+            raise ValueError("With physics, each channel reads one state. Raise state_dim, or fix emission_matrix.")
+        known |= {"emission_matrix": np.eye(series.output_dim, size), "feedthrough_matrix": 0.0, "emission_offset": 0.0}
+    known = {name: value for name, value in known.items() if name not in (settings.priors or {})}
+    return replace(settings, state_dim=size, fixed=known | (settings.fixed or {}))
+
+
+def require_step_memory(settings: Settings, series: Series) -> None:
+    """Refuse, before any search, the sizes of a training step that cannot fit in memory."""
+    longest, size = max(series.lengths), 4 if settings.state_dim == "auto" else int(settings.state_dim)
+    span = min(longest, (settings.segment_length or 100) + 2 * (settings.buffer or 10))
+    rows = sum(series.lengths) if settings.mode == "batch" else (settings.num_segments or 1) * span
+    row = 10 * series.output_dim + 4 * series.input_dim + 40 * size + 6 * (settings.num_inducing or 30)
+    require_memory(
+        8.0 * rows * row, f"A training step on {rows} rows", 'Lower num_segments or segment_length, with mode="svi".'
+    )
+
+
 def build(settings: Settings, series: Series, state_dim: int) -> GPSSM:
     rows = sum(series.lengths)
     likelihood = _likelihood(settings, (state_dim, series.output_dim, series.input_dim), rows)
@@ -79,6 +138,8 @@ def build(settings: Settings, series: Series, state_dim: int) -> GPSSM:
         structure=settings.structure,
         variance=settings.variance,
     )
+    if settings.physics is not None:
+        transition.adopt_physics(settings.physics)
     return GPSSM(transition, likelihood)
 
 
@@ -96,6 +157,7 @@ def adopt_units(model: GPSSM, series: Series, settings: Settings) -> None:
     """Check the data against the model, and take the data's names and scales."""
     model.checked(series, None)
     model.output_names, model.input_names = series.output_names, series.input_names
+    model.transition.conventions = series.conventions
     if isinstance(settings.transform, list) and model.likelihood.start in ("linear", "gp"):
         model.likelihood.warp = _warp(series, np.array(settings.transform, float))
     model.likelihood.adapt(series)

@@ -30,6 +30,8 @@ def _integrated(states: Tensor, model: GPSSM, seen: Tensor) -> Tensor:
 def _through_known_emission(states: Tensor, model: GPSSM, batch: Batch, seen: Tensor, settings: Settings) -> Tensor:
     """Change coordinates so that the user's emission matrix maps the states to the data."""
     likelihood, fixed = model.likelihood, settings.fixed or {}
+    if parameters.open_entries(model, fixed)["emission_matrix"].any():  # a first guess of what is open
+        likelihood.get_buffer("weights")[:, : likelihood.state_dim] = 1.0
     parameters.fix(model, {"emission_matrix": fixed["emission_matrix"]})
     matrix = model.estimates()["emission_matrix"]
     outputs = likelihood.scaler.restore(batch.outputs.nan_to_num(0.0))
@@ -39,6 +41,8 @@ def _through_known_emission(states: Tensor, model: GPSSM, batch: Batch, seen: Te
     visible = fitted @ torch.linalg.pinv(matrix).T
     blind = torch.linalg.svd(matrix).Vh[int(torch.linalg.matrix_rank(matrix)) :]
     natural = visible + visible[seen > 0].std(0).max() * states[..., states.shape[-1] - len(blind) :] @ blind
+    if model.physics is not None:  # a state that no channel reads may lie where those do that are read
+        natural = natural + visible[seen > 0].mean(0).sum() / (len(matrix.T) - len(blind)) * blind.square().sum(0)
     centre = natural[seen > 0].mean(0) * (not {"state_offset", "emission_offset"} & set(fixed))
     model.transition.state_scaler.set(centre, natural[seen > 0].std(0))
     return model.transition.state_scaler.standardise(natural)

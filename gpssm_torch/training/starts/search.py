@@ -32,6 +32,7 @@ from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adopt_units, build
 from gpssm_torch.training.starts.counts import ample_size, count_starts
 from gpssm_torch.training.starts.initialise import initialise
+from gpssm_torch.training.starts.known import knows_dynamics, start_from_known
 from gpssm_torch.training.starts.real import Start, real_starts
 
 TRIAL_STEPS = 20
@@ -105,6 +106,13 @@ def _smoother_names(model: GPSSM, settings: Settings) -> list[str]:
     if settings.smoother != "auto":
         return [settings.smoother]
     asked = settings.num_particles or settings.lag or settings.proposal == "bootstrap"
+    noise = np.array((settings.fixed or {}).get("process_noise", 1.0), float)
+    if (
+        not asked
+        and model.likelihood.map_name
+        and (model.physics or (noise < 1e-4 * model.transition.state_scaler.scale.min().item() ** 2).any())
+    ):
+        return ["kalman"]  # particles need process noise to stay apart
     return ["particle"] if asked else list(model.likelihood.smoother_names())
 
 
@@ -185,11 +193,28 @@ class _Search:
             model = copy.deepcopy(template)
             initialise(model, model.batch(self.pilot, self.pilot.whole()), start, self.settings)
             trials.append(_Trial(start.name, Learner(model, smoother, self.settings)))
+        if knows_dynamics(template, self.settings):
+            self.notify("fitting what is not fixed")
+            trials = self.from_known(trials)
         if len(trials) > 1 or compared:
             trials = self.race(trials)
             self.tried += [{"state_dim": size, "start": trial.name, "bound": trial.score} for trial in trials]
             trials = trials if self.brief else self.race(trials[:2])
         return trials[0]
+
+    def from_known(self, guesses: list[_Trial]) -> list[_Trial]:
+        """Fixed matrices may leave much to the GP, so the guesses stay in the race. With physics they do not."""
+        physics, found = guesses[0].learner.model.physics is not None, []
+        for guess in guesses[: 1 if physics else 3]:
+            if start_from_known(model := copy.deepcopy(guess.learner.model), self.pilot, self.settings):
+                name = "physics" if physics else f"what is fixed, after {guess.name}"
+                found.append(_Trial(name, Learner(model, guess.learner.smoother, self.settings)))
+        if physics and not found:
+            raise ValueError(
+                "physics gave values that are not finite. It must take any state, even an unphysical one: "
+                "clamp what goes under a root."
+            )
+        return found if physics else found + guesses
 
     def best_dimension(self) -> _Trial:
         """Add states while they pay for their parameters, by the Bayesian information criterion."""
