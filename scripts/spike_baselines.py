@@ -1,8 +1,10 @@
-"""The baselines for spikes: a history GLM, smoothing with a GLM readout, and Elephant's GPFA."""
+"""The baselines for spikes: a history GLM, and smoothing and Elephant's GPFA with a GLM readout."""
 
 import contextlib
 import io
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -35,40 +37,57 @@ def history_glm(counts: np.ndarray, train: int, width: float) -> float:
     return rate_score(_glm(features[:train], counts[:train], features[train:], 1e-4), counts[train:])
 
 
-def _best_readout(candidates: Iterable[tuple[np.ndarray, np.ndarray]], train: np.ndarray, test: np.ndarray) -> float:
-    """The best score over features and penalties. It is tuned on the test part, which favours the baseline."""
-    return max(
-        rate_score(np.stack([_glm(seen, unit, unseen, penalty) for unit in train.T], 1), test)
-        for seen, unseen in candidates
-        for penalty in (1e-4, 1e-3, 1e-2, 1e-1)
+Trials = list[np.ndarray]
+
+
+def _read_out(
+    features: Callable[[Trials], np.ndarray], train: Trials, test: Trials, held: np.ndarray, penalty: float
+) -> float:
+    """Poisson regressions of the `held` units on standardised features of the others."""
+    seen, unseen, counts = features(train), features(test), np.concatenate(train)[:, held]
+    seen, unseen = ((rows - seen.mean(0)) / (seen.std(0) + 1e-9) for rows in (seen, unseen))
+    rates = np.stack([_glm(seen, unit, unseen, penalty) for unit in counts.T], 1)
+    return rate_score(np.minimum(rates, counts.max(0) + 1), np.concatenate(test)[:, held])
+
+
+def _tuned(options: Iterable[Callable[[Trials], np.ndarray]], train: Trials, test: Trials, held: np.ndarray) -> float:
+    """With the features and the penalty that do best on a quarter of the training data."""
+    cut = len(train[0]) * 3 // 4
+    first, second = (
+        ([t for k, t in enumerate(train) if k % 4], train[::4])
+        if len(train) > 1
+        else ([train[0][:cut]], [train[0][cut:]])
     )
+    some = held & (np.cumsum(held) <= 30)
+    features, penalty = max(
+        product(options, (0.003, 0.03, 0.3)), key=lambda pair: _read_out(pair[0], first, second, some, pair[1])
+    )
+    return _read_out(features, train, test, held, penalty)
 
 
-def smoothing(train: np.ndarray, test: np.ndarray, held: np.ndarray) -> float:
-    def smoothed(counts: np.ndarray, bins: float) -> np.ndarray:
-        return gaussian_filter1d(counts[:, ~held], bins, axis=0)
-
-    forms = (lambda rates: rates, np.sqrt, lambda rates: np.log(rates + 0.01))
-    candidates = ((form(smoothed(train, bins)), form(smoothed(test, bins))) for bins in (1, 2, 4, 8) for form in forms)
-    return _best_readout(candidates, train[:, held], test[:, held])
+def smoothed(trials: Trials, bins: float, units: Any = slice(None)) -> np.ndarray:
+    return np.sqrt(np.concatenate([gaussian_filter1d(trial[:, units], bins, axis=0) for trial in trials]))
 
 
-def gpfa(train: np.ndarray, test: np.ndarray, held: np.ndarray, width: float, size: int) -> float:
-    """Elephant's GPFA on the units that are not held out, in trials of 100 bins."""
+def smoothing(train: Trials, test: Trials, held: np.ndarray) -> float:
+    return _tuned([partial(smoothed, bins=bins, units=~held) for bins in (0.7, 1.5, 3.0)], train, test, held)
+
+
+def gpfa(train: Trials, test: Trials, held: np.ndarray, size: int) -> float:
+    """On trials in bins of 20 ms, which it was made for."""
     import neo
     import quantities as pq
     from elephant.gpfa import GPFA
 
-    def trials(counts: np.ndarray) -> list[list[neo.SpikeTrain]]:
-        centres = (np.arange(100) + 0.5) * width
-        blocks = counts[:, ~held & train.any(0)].astype(int).reshape(len(counts) // 100, 100, -1)
+    def trains(trial: np.ndarray) -> list[neo.SpikeTrain]:
+        centres = 20 * np.arange(len(trial)) + 10.0
         return [
-            [neo.SpikeTrain(centres.repeat(unit) * pq.s, t_stop=100 * width * pq.s) for unit in block.T]
-            for block in blocks
+            neo.SpikeTrain(centres.repeat(unit) * pq.ms, t_stop=20 * len(trial) * pq.ms)
+            for unit in trial[:, ~held].astype(int).T
         ]
 
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        model = GPFA(bin_size=width * pq.s, x_dim=size, em_max_iters=200).fit(trials(train))
-        latents = tuple(np.hstack(list(model.transform(trials(counts)))).T for counts in (train, test))
-    scale = latents[0].std(0)
-    return _best_readout([latents, (latents[0] / scale, latents[1] / scale)], train[:, held], test[:, held])  # type: ignore[list-item]
+        model = GPFA(bin_size=20 * pq.ms, x_dim=size, em_max_iters=100).fit(list(map(trains, train)))
+        found = model.transform(list(map(trains, train + test)), returned_data=["latent_variable"])
+    latents = {id(trial): np.asarray(own, float).T for trial, own in zip(train + test, found, strict=True)}
+    return _tuned([lambda trials: np.concatenate([latents[id(trial)] for trial in trials])], train, test, held)

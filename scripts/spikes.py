@@ -9,7 +9,11 @@ import spike_baselines as baselines
 import torch
 from common import arguments, median_and_worst, recordings, table, timed
 from matplotlib.figure import Figure
+from scipy.io import loadmat
 from scipy.signal import welch
+from sklearn.linear_model import RidgeCV
+from sklearn.model_selection import cross_val_score
+from sklearn.neighbors import KNeighborsRegressor
 
 import gpssm_torch as gpssm
 
@@ -21,7 +25,7 @@ UNITS = [
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "spikes.png"
 
 
-def fits(counts: np.ndarray, seeds: int | None = None, **settings: Any) -> tuple[list[gpssm.GPSSM], str]:
+def fits(counts: Any, seeds: int | None = None, **settings: Any) -> tuple[list[gpssm.GPSSM], str]:
     """A model for each seed, and the median seconds that one took."""
     settings = {"likelihood": "poisson", "progress": False, "trainer": options.trainer} | settings
     models, seconds = zip(
@@ -51,38 +55,77 @@ def one_unit() -> Iterator[list[str]]:
         ]
 
 
-def co_smoothing(train: np.ndarray, test: np.ndarray, **settings: Any) -> list[str]:
-    held, masked = np.arange(test.shape[1]) % 4 == 3, test.copy()
-    masked[:, held] = np.nan
-    models, seconds = fits(train, state_dim=8, **settings)
-    results = [model.smooth(masked, seed=0) for model in models]
-    scores = [baselines.rate_score(result.observation_mean.cpu().numpy()[:, held], test[:, held]) for result in results]
-    return [
-        median_and_worst(scores, higher_is_better=True),
-        f"{np.median([float(result.ess.mean()) for result in results]):.0%}",
-        seconds,
-    ]
+def populations() -> Iterator[tuple[str, baselines.Trials, baselines.Trials]]:
+    """Training and test trials, of the units with 20 training spikes. Test is every fourth, or the last third."""
+
+    def binned(name: str, rate: float, width: float, variable: str | None = None) -> baselines.Trials:
+        return gpssm.read_spikes(recordings() / "spikes" / name, sample_rate=rate, variable=variable).bin_trials(width)
+
+    sets = {
+        "Linear track": [read("pop_nelpy_linear", 0.1, 4430, 5330)],
+        "Head direction": [binned("pop_head_direction", 100, 0.1, "Qrun")[0][:9000]],
+        "Pursuit": [
+            np.vstack([binned(f"pop_pursuit/midterm_{part}.mat", 1 / 0.07, 0.07)[0] for part in ("train", "test")])
+        ],
+        "Reaches, one target": binned("pop_reaches/sample_dat.mat", 1000, 0.02),
+        "Reaches, seven targets": binned("pop_reaches/ex1_spikecounts.mat", 1000, 0.02),
+        "Reaches, unequal lengths": binned("pop_reaches/ex2_rawspiketrains.mat", 1000, 0.02),
+    }
+    for name, trials in sets.items():
+        cut = len(trials[0]) * 2 // 3
+        train, test = (
+            ([t for k, t in enumerate(trials) if k % 4 != 3], trials[3::4])
+            if len(trials) > 1
+            else ([trials[0][:cut]], [trials[0][cut:]])
+        )
+        active = np.concatenate(train).sum(0) >= 20
+        yield name, [trial[:, active] for trial in train], [trial[:, active] for trial in test]
 
 
 def population() -> Iterator[list[str]]:
-    train, test = read("pop_nelpy_linear", 0.1, 4430, 5030), read("pop_nelpy_linear", 0.1, 5030, 5330)
-    held = np.arange(test.shape[1]) % 4 == 3
-    yield ["Ours", *co_smoothing(train, test)]
-    yield ['Ours, `"gp_poisson"`, one seed', *co_smoothing(train, test, likelihood="gp_poisson", seeds=1)]
-    yield ["Smoothing and a GLM", f"{baselines.smoothing(train, test, held):.3f}", "", ""]
-    score, seconds = timed(baselines.gpfa, train, test, held, 0.1, 8)
-    yield ["GPFA and a GLM", f"{score:.3f}", "", f"{seconds:.0f}"]
+    for name, train, test in populations():
+        held, (models, seconds) = np.arange(train[0].shape[1]) % 4 == 3, fits(train, state_dim=8)
+        results = [model.smooth([np.where(held, np.nan, trial) for trial in test], seed=0) for model in models]
+        rates = [torch.cat([own.observation_mean for own in result]).cpu().numpy() for result in results]
+        scores = [baselines.rate_score(own[:, held], np.concatenate(test)[:, held]) for own in rates]
+        gpfa = f"{baselines.gpfa(train, test, held, 8):.3f}" if len(train) > 1 else ""
+        yield [
+            name,
+            median_and_worst(scores, higher_is_better=True),
+            seconds,
+            f"{baselines.smoothing(train, test, held):.3f}",
+            gpfa,
+        ]
 
 
-def large() -> Iterator[list[str]]:
-    counts = gpssm.systems.population(7000).outputs
-    yield ["Ours, 100 simulated units", *co_smoothing(counts[:6000], counts[6000:])]
-    yield [
-        "Smoothing and a GLM",
-        f"{baselines.smoothing(counts[:6000], counts[6000:], np.arange(100) % 4 == 3):.3f}",
-        "",
-        "",
-    ]
+def decoding() -> Iterator[list[str]]:
+    """R² on the last third, of one kind of decoder from our states and from counts with their best smoothing."""
+    pursuit = [loadmat(recordings() / "spikes" / "pop_pursuit" / f"midterm_{part}.mat") for part in ("train", "test")]
+    head = loadmat(recordings() / "spikes" / "pop_head_direction" / "dataHD.mat")
+    angle = head["angRun"][5:90_000:10, 1]
+    tasks = {
+        "Pursuit: position and velocity": [
+            np.vstack([part[key] for part in pursuit]).astype(float) for key in ("rate", "kin")
+        ],
+        "Head direction: sine and cosine": [
+            head["Qrun"][:90_000].reshape(9000, 10, -1).sum(1).astype(float),
+            np.c_[np.sin(angle), np.cos(angle)],
+        ],
+    }
+    for name, (counts, behaviour) in tasks.items():
+        cut, known = len(counts) * 2 // 3, ~np.isnan(behaviour).any(1)
+        train, test = known & (np.arange(len(counts)) < cut), known & (np.arange(len(counts)) >= cut)
+        model = fits(counts[:cut], 1)[0][0].cpu()
+        features = {"states": [model.smooth(counts, seed=0).states.mean(0).numpy()]}
+        features["counts"] = [baselines.smoothed([counts], bins) for bins in (0.7, 1.5, 3.0, 6.0)]
+        for kind, decoder in (("Ridge", RidgeCV(np.logspace(-1, 4))), ("Nearest neighbours", KNeighborsRegressor(30))):
+            scores = []
+            for choices in features.values():
+                best = max(
+                    choices, key=lambda x, d=decoder, t=train, b=behaviour: cross_val_score(d, x[t], b[t], cv=3).mean()
+                )
+                scores.append(decoder.fit(best[train], behaviour[train]).score(best[test], behaviour[test]))
+            yield [name, kind, *(f"{score:.3f}" for score in scores)]
 
 
 def peak(counts: np.ndarray) -> float:
@@ -154,15 +197,14 @@ def draw(model: gpssm.GPSSM, counts: np.ndarray) -> None:
 
 
 if __name__ == "__main__":
-    population_header = ["Method", "Bits per spike (worst)", "Effective particles", "Fit (s)"]
     parts = {
         "paper": (
             ["Counts", "Their peak (Hz)", "The model's", "Functions with a limit cycle, by seed", "Fit (s)"],
             paper,
         ),
         "unit": (["Unit", "Train, test (s)", "Bits per spike (worst)", "GLM", "Fit (s)"], one_unit),
-        "population": (population_header, population),
-        "large": (population_header, large),
+        "population": (["Population", "Bits per spike (worst)", "Fit (s)", "Smoothing", "GPFA"], population),
+        "decoding": (["Behaviour", "Decoder", "R² from the states", "From smoothed counts"], decoding),
     }
     options = arguments(__doc__, 5, list(parts))
     gpssm.fit(np.arange(60) % 3, state_dim=2, likelihood="poisson", max_steps=1, progress=False)  # imports and compiles

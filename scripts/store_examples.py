@@ -20,6 +20,7 @@ from gpssm_torch.storage.files import CHECKPOINT_FILE
 from gpssm_torch.storage.payload import VERSION
 
 FOLDER = Path(__file__).parents[1] / "tests" / "stored" / f"v{VERSION}"
+SALES = np.exp(np.sin(np.arange(60) * np.pi / 6) + 0.1 * np.random.default_rng(0).standard_normal(60))[:, None]
 
 
 class StopEarly(pl.Callback):
@@ -63,6 +64,8 @@ if __name__ == "__main__":
             {"state_dim": 2, "likelihood": "negative_binomial", "structure": "second_order", "history": 12},
         ),
         "plant.pt": (systems.spring(200), {"state_dim": 2, "delay": 2, "members": 3}),
+        "population.pt": (systems.population(240, units=9, state_dim=2), {"state_dim": 2, "likelihood": "poisson"}),
+        "series.pt": (systems.Recording(SALES, SALES), {"period": 12, "transform": "log", "members": 2}),
         "sensor.pt": (systems.bent_sensor(200), {"state_dim": 1, "likelihood": "gp", "members": 1}),
     }
     expected = {}

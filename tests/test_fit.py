@@ -1,6 +1,7 @@
 import logging
 import os
 import random
+import sys
 
 import gpytorch
 import linear_gaussian as system
@@ -84,7 +85,8 @@ def test_fit_leaves_no_trace(tmp_path, monkeypatch, capfd, caplog, recwarn, trai
     assert before[2:] == (random.getstate(), torch.get_default_dtype())
 
 
-def test_the_progress_bar_shows_the_bound(capfd):
+def test_the_progress_bar_shows_the_bound(capfd, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     gpssm.fit(KINK, state_dim=1, max_steps=40)
     assert "bound per row -" in capfd.readouterr().err
 

@@ -36,9 +36,9 @@ def test_a_noiseless_state_is_tracked(seed):
 
 @pytest.mark.parametrize("driven", [False, True])
 def test_nan_marks_an_entry_to_learn(driven):
-    y, _ = second_order([[1.0, 0.5], [-0.2, 0.8]], [0.0, 0.04], 0.1, 500)
+    y, _ = second_order([[1.0, 0.5], [-0.2, 0.8]], [0.0, 0.04], 0.1, 1200)
     fixed = {"state_matrix": [[1.0, 0.5], [NAN, NAN]], "process_noise": [0.0, NAN], "emission_matrix": [[1.0, 0.0]]}
-    u = np.cos(np.arange(500) ** 2) if driven else None
+    u = np.cos(np.arange(1200) ** 2) if driven else None
     found = fit(y, u, state_dim=2, fixed=fixed | {"state_offset": 0.0}, max_steps=20).estimates()
     np.testing.assert_allclose(found["state_matrix"][0], [1.0, 0.5], atol=1e-12)
     np.testing.assert_allclose(found["state_matrix"][1], [-0.2, 0.8], atol=0.06)

@@ -117,7 +117,7 @@ def test_a_log_gets_no_progress_bar_and_the_process_is_left_alone(capsys):
         torch.get_default_dtype(),
         np.geterr(),
     )
-    assert numba.njit(sympy.lambdify(x := sympy.Symbol("x"), x**2, "math"))(3.0) == 9
+    assert numba.njit(sympy.lambdify("x", sympy.Symbol("x") ** 2, "math"))(3.0) == 9
     assert not numba.core.event._registered["numba:compile"]
 
 

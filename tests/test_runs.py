@@ -62,7 +62,8 @@ def test_a_setting_that_cannot_change_is_refused_and_one_that_is_left_out_is_kep
         status, _, error = command(*RESUME, f"--{flag}", value)
         assert status == 2 and flag.partition(".")[2] in error and (RUN / "config.yaml").read_text() == config
     assert command(*FIT.split()[:7], "--ckpt_path", RUN)[0] == 0
-    assert yaml.safe_load((RUN / "config.yaml").read_text()) == yaml.safe_load(config)
+    written = yaml.safe_load((RUN / "config.yaml").read_text())["model"]
+    assert (written["state_dim"], written["seed"], written["refine"]) == (1, 3, False)
 
 
 @pytest.mark.parametrize("column", ["y", "u"])

@@ -22,7 +22,7 @@ def _without_daylight_saving(times: pd.DatetimeIndex, seconds: np.ndarray) -> np
     gaps = np.diff(seconds)
     if len(gaps) < 3 or not 0 < (usual := np.median(gaps)) <= HOUR:
         return seconds
-    due = (times[1:].dayofweek == 6) & (times[1:].hour <= 4) & times[1:].month.isin([3, 4, 9, 10, 11])
+    due = (times[1:].day_of_week == 6) & (times[1:].hour <= 4) & times[1:].month.isin([3, 4, 9, 10, 11])
     jumps = np.sign(gaps - usual) * (due & (np.abs(np.abs(gaps - usual) - HOUR) <= JITTER * usual))
     return seconds - HOUR * np.r_[0, jumps.cumsum()]
 
@@ -41,7 +41,7 @@ def scales(reading: Reading, trials: list[np.ndarray]) -> Iterator[tuple[str, np
     if (gaps >= 26).all() and (wall.day.nunique() == 1 or wall.is_month_end.all() or (edges and len(set(gaps)) > 1)):
         yield "month", (12 * wall.year + wall.month).to_numpy(float), ""
     if not (gaps % 1).any():
-        if (wall.dayofweek < 5).all():
+        if (wall.day_of_week < 5).all():
             dates = wall.to_numpy().astype("M8[D]")
             yield "business day", np.busday_count(dates[0], dates).astype(float), ""
         yield "second", days * DAY, ""

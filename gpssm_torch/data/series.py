@@ -157,7 +157,7 @@ def column_moments(trials: Sequence[np.ndarray], transform: Callable[[Tensor], T
 def blocks_of(trial: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     rows = max(1, SCAN_VALUES // max(1, trial.shape[1]))
     for offset in range(0, len(trial), rows):
-        yield offset, np.asarray(trial[offset : offset + rows], dtype=float)
+        yield offset, np.ascontiguousarray(trial[offset : offset + rows], dtype=float)
 
 
 def locate(

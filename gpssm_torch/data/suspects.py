@@ -7,7 +7,7 @@ import numpy as np
 
 from gpssm_torch.data.series import Names, Series
 
-MOST_VALUES = 4_000_000  # that are looked at
+MOST_VALUES = 500_000  # that are looked at
 MOST_COMPARED = 300  # channels
 WORD_LIMITS = {127, 128, 255, 32767, 32768, 65535, 2147483647, 2147483648, 6999, 7999, 9998}
 

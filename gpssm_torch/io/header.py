@@ -15,12 +15,13 @@ _SYMBOL = (
 _WORDS = (
     r"(?:milli|micro|kilo)?(?:sec(?:ond)?|min(?:ute)?|hour|day|volt|amp(?:ere)?|watt"
     r"|met(?:er|re)|count|newton|lit(?:er|re))s?"
-    r"|rpm|pp[mb]|psi[ag]?|dB\w?|lu?x|mph|cfs|gpm|atm|torr|mmHg|NTU|PSU|RH|%\s?\w+|a\.?u\.?"
+    r"|rpm|pp[mb]|psi[ag]?|dB\w?|lu?x|mph|cfs|gpm"
+    r"|atm|torr|mmHg|NTU|PSU|RH|%\s?\w+|a\.?u\.?"
     r"|celsius|kelvin|percent|unitless|sequence"
 )
-_UNIT = re.compile(
+_UNIT = re.compile(  # or a logger's type or format
     rf"[\[(].*[\])]|[-1]?|(?:1/)?(?:{_SYMBOL}|(?i:{_WORDS}))(?:[/*·. ](?:{_SYMBOL}|(?i:{_WORDS})))*"
-    r"|TS|RN|Avg|Smp|Tot|Max|Min|Std|WVc|\d+[sdn]|(?i:[ymdhs]{2,4}(?:[-/.: ][ymdhs]{2,4})+)"  # loggers' types and formats
+    r"|TS|RN|Avg|Smp|Tot|Max|Min|Std|WVc|\d+[sdn]|(?i:[ymdhs]{2,4}(?:[-/.: ][ymdhs]{2,4})+)"
 )
 SPOILED = re.compile(r"\d[.,]\d|^#.*[!?]$")  # a number with text around it, or a spreadsheet's error
 
@@ -117,7 +118,18 @@ def find_header(rows: list[Row], header: bool | None) -> Header:
         unnamed_index = not cells_of(row)[0]
         return bool(words) and len(words) >= len(columns) - unnamed_index
 
-    first = next((i for i, row in enumerate(rows) if is_data(row) and not is_comment(row)), len(rows))
+    def is_setting(row: Row) -> bool:
+        """A name and its value, above a table whose rows leave their first cell empty."""
+        return (
+            bool(row.cells[0])
+            and not is_value(row.cells[0])
+            and not all(cells_of(row))
+            and rows[len(rows) // 2].cells[:1] == [""]
+        )
+
+    first = next(
+        (i for i, row in enumerate(rows) if is_data(row) and not is_comment(row) and not is_setting(row)), len(rows)
+    )
     above = [i for i in range(first) if any(rows[i].cells)]
     spoiled = {i for i in above if all(SPOILED.search(cell) or is_value(cell) for cell in cells_of(rows[i]))}
     for i in above:  # NumPy writes its header as a comment
