@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint docs benchmarks
 
 demo: .venv/installed
 	$(BIN)/gpssm fit --config configs/kink.yaml
@@ -16,9 +16,12 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/manual
+
 benchmarks: .venv/installed-benchmarks
 	$(BIN)/python scripts/fetch_data.py
-	for name in kink drift plants series spikes smoothers scale speed; do $(BIN)/python scripts/$$name.py || exit; done
+	for name in kink drift plants series physics spikes smoothers scale speed; do $(BIN)/python scripts/$$name.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -12,9 +12,11 @@ from torch import Tensor, nn
 from gpssm_torch.data.frames import as_frame
 from gpssm_torch.data.series import Series
 from gpssm_torch.inference import mixture, ranges, simulation, sweeps
+from gpssm_torch.inference.estimates import estimate_states, sampled_rates
 from gpssm_torch.inference.results import Forecast, Sampled, Simulation, StateEstimate, in_layout
 from gpssm_torch.inference.slopes import linearised
 from gpssm_torch.inference.streams import online
+from gpssm_torch.inference.summary import Summary
 from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import as_flag, given, require_count, warn_unused
 from gpssm_torch.runtime.seeds import derive_seed, resolve_seed, seeded
@@ -181,7 +183,7 @@ class GPSSM(Parts):
         if not self.likelihood.counts or not isinstance(bin_width, float | int) or not 0 < bin_width < math.inf:
             raise ValueError(f"rates needs a model of counts, and a positive bin_width in seconds, got {bin_width!r}.")
         series, samples = self.series(y, inputs), require_count("num_samples", num_samples)
-        drawn = sweeps.sampled_rates(self, series, samples, resolve_seed(seed))
+        drawn = sampled_rates(self, series, samples, resolve_seed(seed))
         return in_layout([Sampled(trial.div_(bin_width)) for trial in drawn], series)
 
     @torch.no_grad()
@@ -223,6 +225,13 @@ class GPSSM(Parts):
         new_sequence, follow = as_flag("new_sequence", new_sequence), as_flag("follow", follow)
         online.update(self, self.checked(y, inputs), new_sequence, float(forgetting), follow, resolve_seed(seed))
 
+    def summary(self) -> str:
+        """Whether to trust the model, in plain words: its accuracy, its bands, its range, and what to try next."""
+        return Summary.of(self)
+
+    def _repr_html_(self) -> str:
+        return Summary.of(self)._repr_html_()
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its stream, to one file that `load` opens. The write is atomic."""
         write_stored(pack(self), path)
@@ -246,7 +255,7 @@ class GPSSM(Parts):
         self, y: Any, inputs: Any, samples: int, particles: int | None, seed: int | None, causal: bool
     ) -> Any:
         series, samples = self.series(y, inputs), require_count("num_samples", samples)
-        results = sweeps.estimates(self, series, self._smoother(particles), samples, resolve_seed(seed), causal)
+        results = estimate_states(self, series, self._smoother(particles), samples, resolve_seed(seed), causal)
         return in_layout(results, series)
 
 

@@ -34,12 +34,14 @@ def pendulum() -> Iterator[list[str]]:
     """Learn from the small swings at the end, and forecast the wide ones at the start."""
     rows = np.loadtxt(recordings() / "series" / "real_pend_h_1.txt", comments="%")
     angle, frame, half = rows[:, 2], float(np.median(np.diff(rows[:, 1]))), len(rows) // 2
+    frames = np.round((rows[:, 1] - rows[0, 1]) / frame).astype(int)
+    angle = pd.Series(angle, frames).reindex(range(frames[-1] + 1)).to_numpy()  # the camera dropped some
     origins = np.linspace(20, half // 2, 8).astype(int)
     for name, settings in (("Physics", {"state_dim": 2, "physics": Pendulum(frame)}), ("Black box", {})):
         model, seconds = timed(gpssm.fit, angle[half:], progress=False, **settings)
-        errors = [rmse(model.forecast(angle[t - 20 : t], 50, seed=0).mean[:, 0], angle[t : t + 50]) for t in origins]
+        errors = [model.forecast(angle[t - 20 : t], 50, seed=0).mean[:, 0].numpy() - angle[t : t + 50] for t in origins]
         found = f"{model.physics.stiffness.item():.2f}" if model.physics else ""
-        yield [name, found, f"{np.sqrt(np.mean(np.square(errors))):.4f}", f"{seconds:.0f}"]
+        yield [name, found, f"{np.sqrt(np.nanmean(np.square(errors))):.4f}", f"{seconds:.0f}"]
     late = angle[half:] - angle[half:].mean()
     rises = np.flatnonzero((late[:-1] < 0) & (late[1:] >= 0))
     period = frame * np.diff(rises + late[rises] / (late[rises] - late[rises + 1])).mean()

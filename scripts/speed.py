@@ -208,6 +208,34 @@ def batched() -> Rows:
         ]
 
 
+def scans() -> Rows:
+    for rows in (100, 800, 6400):
+        counts, found = gpssm.systems.population(rows, units=10, state_dim=2).outputs, []
+        for steps in (1, 2):
+            with Launches() as launches:
+                fit(
+                    counts,
+                    state_dim=2,
+                    likelihood="poisson",
+                    smoother="parallel",
+                    mode="batch",
+                    members=1,
+                    max_steps=steps,
+                )
+            found.append(launches.count)
+        yield [rows, found[1] - found[0]]
+
+
+def answers() -> Rows:
+    commands = {"`gpssm fit --help`": ["fit", "--help"], "A mistyped file name": ["fit", "--data.path", "absent.csv"]}
+    run = partial(subprocess.run, capture_output=True)
+    jobs = {name: partial(run, [sys.executable, "-m", "gpssm_torch", *words]) for name, words in commands.items()}
+    jobs["Importing GPyTorch, Pyro and Lightning"] = partial(
+        run, [sys.executable, "-c", "import gpytorch, pyro, pytorch_lightning"]
+    )
+    yield from ([name, f"{seconds:.2f}"] for name, seconds in race(jobs, 2).items())
+
+
 if __name__ == "__main__":
     parts = {
         "sweep": (["Filter", "ns per particle and step", "Against the fused kernel"], sweep),
@@ -215,6 +243,8 @@ if __name__ == "__main__":
         "threads": (["Job", "Two threads against one"], threads),
         "latency": (["Call", "Time", "Faster than the PyTorch path"], latency),
         "start": (["", "Import and `load` (s)", "First `log_prob` (s)"], start_up),
+        "answers": (["Command", "Seconds"], answers),
+        "scans": (["Rows", "Operations in a training step with the parallel smoother"], scans),
         "batched": (
             ["PyTorch path", "Operations per step", "Throughput, 8 segments against 1", "64 against 1"],
             batched,

@@ -12,6 +12,7 @@ from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.strategies import SingleDeviceStrategy
 
 import gpssm_torch as gpssm
+from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.training.lightning.quiet import TRAINER_DEFAULTS
 
 if sys.argv[1] == "cuda":
@@ -56,7 +57,8 @@ def train(model, counts, **settings):
     pl.Trainer(**TRAINER_DEFAULTS | placement(), callbacks=[Watch()]).fit(
         module, datamodule=gpssm.GPSSMDataModule(counts)
     )
-    assert module.model.record["recoveries"] == 0
+    assert module.model.record["recoveries"] == 0 and not module.model.stream.points.is_cuda
+    assert module.model.record["smoother"]["name"] == settings.get("smoother", "parallel")
 
 
 def verbs(y):
@@ -88,6 +90,13 @@ with context:
     model.to(DEVICE, torch.float32)
     torch.testing.assert_close(model.log_prob(counts[:12]).cpu().double(), expected, atol=0.15, rtol=0)
     torch.testing.assert_close(model.transition(x.to(DEVICE)).mean.cpu(), following)
+    on_device, series = x.to(DEVICE), model.series([counts[:8], counts[:5]], None)
+    assert synchronisations(lambda: model.transition(on_device).mean) == 0
+    frozen = auxiliary_model(
+        model.transition, model.likelihood, model.batch(series, series.whole()), model.dtype, "paper"
+    )
+    for smoother in (gpssm.ParticleSmoother(16), gpssm.KalmanSmoother(), gpssm.ParallelSmoother(2)):
+        assert synchronisations(lambda smoother=smoother: smoother.run(frozen, 2, 0)) == 0, smoother
     for smoother in (gpssm.ParticleSmoother(16), gpssm.KalmanSmoother()):
         model.smoother = smoother
         for name, verb in verbs(counts[:8]).items():
@@ -98,7 +107,7 @@ with context:
     with tempfile.TemporaryDirectory() as folder:
         model.save(f"{folder}/model.pt")
         assert gpssm.load(f"{folder}/model.pt").device.type == "cpu"
-    model.cpu()
+    model.cpu().smoother = gpssm.KalmanSmoother()
     short, long = (synchronisations(lambda n=n: train(model, counts[:n])) for n in (12, 20))
     assert short == long, f"training: {short} synchronisations for 12 rows, and {long} for 20"
 print("passed")

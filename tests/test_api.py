@@ -3,20 +3,23 @@
 import dataclasses
 import inspect
 import re
+import subprocess
+import sys
 import typing
 from pathlib import Path
 
 import pytest
 
 import gpssm_torch as gpssm
-from gpssm_torch.cli import main
-from gpssm_torch.cli.commands import MODEL_COMMANDS
+from gpssm_torch.cli import dispatch, main
+from gpssm_torch.cli.commands import MODEL_COMMANDS, TRAINER_COMMANDS
+from gpssm_torch.cli.quick import HELP
 from gpssm_torch.evaluation import analysis, axes
 from gpssm_torch.inference import results
 from gpssm_torch.smoothers.program import ProgramPosterior
 
 METHODS = {
-    "GPSSM": "smooth filter log_prob forecast simulate update save estimates rates linearise",
+    "GPSSM": "smooth filter log_prob forecast simulate update save estimates rates linearise summary",
     "Transition": "forward sample_functions sample_prior pyro_model pyro_guide adopt_guide",
     "NaturalStrategy": "statistics set_optimum step add",
     "SpikeTrains": "select bin bin_trials",
@@ -66,3 +69,20 @@ def test_every_public_name_is_in_the_reference():
     members = [*" ".join(METHODS.values()).split(), *gpssm.plots.__all__, *gpssm.systems.__all__]
     names = {*gpssm.__all__, *members, *gpssm.Settings.__dataclass_fields__} - {"forward"}
     assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
+@pytest.mark.parametrize("name", TRAINER_COMMANDS | MODEL_COMMANDS)
+def test_the_stored_help_is_the_parsers(name, capsys):
+    with pytest.raises(SystemExit):
+        dispatch(name, ["--help"])
+    assert capsys.readouterr().out == (HELP / f"{name}.txt").read_text("utf-8"), "run scripts/store_help.py"
+
+
+def test_help_and_a_missing_file_need_no_pytorch():
+    script = (
+        "import sys, contextlib; from gpssm_torch.cli import main\n"
+        "with contextlib.suppress(SystemExit): main(['fit', '--help'])\n"
+        "assert main(['fit', '--data.path=absent.csv']) == main(['smooth', "
+        "'absent']) == 2 and 'torch' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)

@@ -1,7 +1,6 @@
 """A run's folder tells the truth, writing destroys nothing, and limits hold."""
 
 import os
-import resource
 import signal
 import stat
 import subprocess
@@ -22,6 +21,7 @@ from gpssm_torch.report import page
 from gpssm_torch.runtime import memory
 from gpssm_torch.runtime.files import atomic_write
 
+resource = pytest.importorskip("resource", reason="needs the signals, pipes and limits of POSIX")
 RUN = Path("runs/latest")
 RESUME = "fit", "--config", RUN / "config.yaml", "--ckpt_path", RUN
 FIT = (

@@ -8,7 +8,8 @@ from scipy.stats import lognorm
 
 import gpssm_torch as gpssm
 from gpssm_torch.data.warp import Warp
-from gpssm_torch.report import components, page, summary
+from gpssm_torch.inference import summary
+from gpssm_torch.report import components, page
 from gpssm_torch.training.series.seasons import find_seasons
 
 MONTHS = np.arange(168)

@@ -106,3 +106,21 @@ def test_a_forecast_names_the_inputs_it_needs(spring):
     model, y, u = spring
     with pytest.raises(ValueError, match=r"len\(y\) \+ horizon = 50 \+ 10"):
         model.forecast(y[:50], 10, u[:50])
+
+
+@pytest.mark.parametrize("smoother", [gpssm.ParticleSmoother(256), gpssm.KalmanSmoother()], ids=["particle", "kalman"])
+@pytest.mark.parametrize("gap", [False, True])
+def test_blocks_of_a_long_series_give_what_one_sweep_gives_and_their_paths_join(smoother, gap, monkeypatch):
+    transition, likelihood = gpssm.Transition(1, num_inducing=2), gpssm.LinearLikelihood(1, 1)
+    transition.gp.covar_module.outputscale, transition.linear[0, 0] = 1e-10, 0.999
+    transition.log_noise.data.fill_(-6.0), likelihood.log_shape.data.fill_(-1.5)
+    model = gpssm.GPSSM(transition, likelihood, smoother)
+    y = model.simulate(2000, [2.0], num_samples=1, seed=0).observations[0]
+    if gap:  # the next block cannot find its start alone
+        y[450:600] = torch.nan
+    whole, scores = model.smooth(y, num_samples=200, seed=0).states, model.log_prob(y)
+    monkeypatch.setattr(sweeps, "_block_rows", lambda *_: 600)
+    found = model.smooth(y, num_samples=200, seed=0).states
+    torch.testing.assert_close(found.mean(0), whole.mean(0), atol=0.15, rtol=0)
+    torch.testing.assert_close(model.log_prob(y)[595:605], scores[595:605], atol=0.25, rtol=0)
+    assert found.diff(dim=1)[:, 599::600].std(0).max() < 1.5 * whole.diff(dim=1).std()

@@ -11,6 +11,7 @@ from typing import Any
 
 from gpssm_torch import __version__
 from gpssm_torch.cli.commands import MODEL_COMMANDS, TRAINER_COMMANDS
+from gpssm_torch.cli.quick import answer_early
 
 
 def _usage() -> str:
@@ -40,7 +41,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"gpssm: warning: {_one_line(message)}", file=sys.stderr)
 
 
-def _dispatch(command: str, arguments: list[str]) -> None:
+def dispatch(command: str, arguments: list[str]) -> None:
     # Each branch imports for itself: Lightning alone takes seconds.
     if command in TRAINER_COMMANDS:
         from gpssm_torch.cli import training
@@ -67,7 +68,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _dispatch(command, arguments)
+            if command in TRAINER_COMMANDS | MODEL_COMMANDS:
+                answer_early(command, arguments)
+            dispatch(command, arguments)
     except KeyboardInterrupt as stop:
         print("gpssm: interrupted.", *getattr(stop, "__notes__", ()), file=sys.stderr)
         return 130

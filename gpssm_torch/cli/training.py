@@ -14,17 +14,18 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from gpssm_torch.cli.commands import TRAINER_COMMANDS
 from gpssm_torch.cli.parsing import DATA_HELP, explained, use_short_help
+from gpssm_torch.cli.quick import find_config
 from gpssm_torch.cli.results import write_blocks
 from gpssm_torch.cli.run_folder import CONFIG_FILE, PREDICTIONS_FILE, REPORT_FILE, RunFolder, SafeCheckpoints
 from gpssm_torch.cli.verbs import read_for
 from gpssm_torch.data.series import Series
 from gpssm_torch.evaluation.holdout import Split
+from gpssm_torch.inference import summary
 from gpssm_torch.inference.tables import by_channel
 from gpssm_torch.io.columns import Table
 from gpssm_torch.io.source import Source
 from gpssm_torch.io.text import decode
 from gpssm_torch.model import GPSSM
-from gpssm_torch.report import summary
 from gpssm_torch.runtime.checks import warn_unused
 from gpssm_torch.runtime.files import refuse_overwriting
 from gpssm_torch.storage.files import CHECKPOINT_FILE, MODEL_FILE
@@ -153,13 +154,14 @@ class _Command(LightningCLI):
         scores = model.record.get("holdout", {})
         for name, text in [
             *summary.facts(model, scores),
+            *summary.verdict(model, scores)[:3],
             *(("Warning", note) for note in summary.advice(model, scores)),
         ]:
-            print(f"{name + ':':10}{text}")
+            print(f"{name + ':':11}{text}")
         write_report(
             model, self.datamodule.series, scores, Path(source.path or source.system).name, folder / REPORT_FILE
         )
-        print(f"{'Files:':10}{folder} holds {REPORT_FILE}, {MODEL_FILE}, {CHECKPOINT_FILE} and {CONFIG_FILE}")
+        print(f"{'Files:':11}{folder} holds {REPORT_FILE}, {MODEL_FILE}, {CHECKPOINT_FILE} and {CONFIG_FILE}")
 
     def after_predict(self) -> None:
         model, path = self.model.model, Path(self.trainer.default_root_dir) / PREDICTIONS_FILE
@@ -172,22 +174,14 @@ class _Command(LightningCLI):
         print(f"Wrote {path}.")
 
 
-def _find_config(name: str) -> str:
-    """A file, or else the packaged example of that name, so that examples work from any install."""
-    if Path(name).exists():
-        if not Path(name).is_file() or (raw := Path(name).read_bytes()).isascii():
-            return name
-        try:  # the parser would read it in the locale's encoding, and takes a config's text as well as its name
-            return yaml.safe_dump(yaml.safe_load(decode(raw, None)))
-        except yaml.YAMLError as error:
-            raise ValueError(f"The config {name} is not valid YAML: {error}") from error
-    folder = Path(__file__).parents[1] / "configs"
-    examples = {path.stem: path for path in folder.glob("*.yaml")}
-    if Path(name).stem not in examples or Path(name).parent.name not in ("", "configs"):
-        raise ValueError(
-            f"There is no config {name}. Give a YAML file, or one of the examples: {', '.join(sorted(examples))}."
-        )
-    return str(examples[Path(name).stem])
+def _config_argument(name: str) -> str:
+    """The parser would read a file in the locale's encoding. It takes a config's text as well as its name."""
+    if not (path := find_config(name)).is_file() or (raw := path.read_bytes()).isascii():
+        return str(path)
+    try:
+        return yaml.safe_dump(yaml.safe_load(decode(raw, None)))
+    except yaml.YAMLError as error:
+        raise ValueError(f"The config {name} is not valid YAML: {error}") from error
 
 
 def run(command: str, arguments: list[str]) -> None:
@@ -195,7 +189,7 @@ def run(command: str, arguments: list[str]) -> None:
         part for item in arguments for part in (item.split("=", 1) if item.startswith("--config=") else [item])
     ]
     arguments = [
-        _find_config(item) if before in ("-c", "--config") else item
+        _config_argument(item) if before in ("-c", "--config") else item
         for before, item in zip(["", *arguments], arguments, strict=False)
     ]
     if command != "fit":  # a run's config holds them all, so only flags count. A class of the user's is needed.

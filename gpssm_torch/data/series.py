@@ -80,6 +80,10 @@ class Series:
             labels=None,
         )
 
+    def head(self, trial: int, rows: int) -> "Series":
+        """A trial's first rows, with its clock."""
+        return replace(self.select([Window(trial, 0, rows)]), labels=self.labels and [self.labels[trial]])
+
     def delayed(self, delay: Sequence[int], before: np.ndarray | None = None) -> "Series":
         """With each input's dead time applied. The first trial follows the inputs `before` (N, U), if any are given."""
         if not any(delay):

@@ -21,6 +21,7 @@ from gpssm_torch.ssm.record import Scores
 MOST_ROWS = 20_000  # scored in one evaluation
 CONTEXT = 500  # earlier rows that find the state
 HORIZON = 1000
+ORIGINS = 8
 SHOWN_CHANNELS = 4
 
 
@@ -119,6 +120,20 @@ def rank_histogram(model: GPSSM, scored: Series, begins: list[int]) -> torch.Ten
     return torch.histc(torch.cat([torch.zeros(0, dtype=torch.float64), *ranks]), 20, 0, 1)
 
 
+def _by_horizon(model: GPSSM, linear: Autoregression, scored: Series, begin: int) -> Scores:
+    """Forecasts from several origins in the first held-out window, and the baseline's."""
+    y, u, errors = np.asarray(scored.outputs[0], float), scored.inputs[0], []
+    horizon, spread = min(100, (len(y) - begin + 1) // 2), column_moments([y]).std
+    for origin in np.unique(np.linspace(begin, len(y) - horizon, ORIGINS).astype(int)):
+        first, actual = max(0, origin - CONTEXT), y[origin : origin + horizon]
+        past = replace(scored, outputs=[y[first:origin]], inputs=[u[first : origin + horizon]])
+        ours = mixture.forecast(model, past, 0, model.smoother, 64, 0).mean.cpu().numpy()
+        theirs = linear.predict(np.r_[past.outputs[0], np.nan * actual], past.inputs[0])[-horizon:]
+        errors.append((np.stack([ours, theirs]) - actual) / np.where(spread > 0, spread, np.nan))
+    squares = torch.from_numpy(np.array(errors)).square().nanmean((0, 3))
+    return {"horizon_errors": squares.sqrt()} if squares.isfinite().any() else {}
+
+
 def _forecast(model: GPSSM, reference: Series, scored: Series, begin: int) -> Scores:
     """A free run over the first held-out window."""
     begin = begin or min(50, scored.lengths[0] // 2)
@@ -137,6 +152,7 @@ def _forecast(model: GPSSM, reference: Series, scored: Series, begin: int) -> Sc
         linear = Autoregression(with_context(reference, reference.whole())[0])
         run = linear.predict(np.r_[y[:begin], np.nan * y[begin:]], past.inputs[0])[begin:]
         peer["baseline_rmse"] = float((actual - torch.from_numpy(run)).square().nanmean().sqrt().nan_to_num(0.0))
+        peer |= _by_horizon(model, linear, scored, begin)
     return peer | {
         "forecast_rmse": float((actual - bands[0]).square().nanmean().sqrt().nan_to_num(0.0)),
         "coverage": float(inside),
@@ -193,4 +209,6 @@ def evaluate(model: GPSSM, series: Series, split: Split) -> Scores:
     if not model.likelihood.can_sample:
         return result
     result["ranks"] = rank_histogram(model, scored, begins)
-    return result | _forecast(model, reference, scored, begins[0])
+    result |= _forecast(model, reference, scored, begins[0])
+    first = split.held[0]
+    return result | {"forecast_start": (first.trial, first.start or min(50, scored.lengths[0] // 2))}

@@ -1,24 +1,26 @@
 """Filtering and smoothing with a trained model, over series of any length in bounded memory."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.data.series import Series, Window
-from gpssm_torch.inference.rates import mixed_rates
-from gpssm_torch.inference.results import StateEstimate
-from gpssm_torch.runtime.memory import require_memory
 from gpssm_torch.runtime.seeds import derive_seed
+from gpssm_torch.runtime.threads import own_the_cores, parallel_map, worker_count
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
+from gpssm_torch.smoothers.gaussian import moments
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm.parts import Parts
 from gpssm_torch.ssm.protocol import Cloud, Smoother, Sweep
 
 BLOCK_VALUES = 2**24  # about how many numbers one sweep may hold
+SETTLING = 100  # rows in which a filter is expected to forget its start
 LOOKAHEAD = 100  # rows past a block's end that inform its samples
 
 
@@ -84,19 +86,88 @@ def pieces(
             yield Piece(
                 window, result.states[b, :, kept], result.log_evidence[b, kept], result.ess[b, kept], result.cloud
             )
-    for trial, _, length in (w for w in series.whole() if w.stop > rows):
-        cloud = None
-        for start in range(0, length, rows):
-            stop, overlap, block_seed = min(start + rows, length), min(start, 1), derive_seed(seed, trial, start)
-            end = stop if causal or not samples else min(stop + LOOKAHEAD, length)
-            batch = model.batch(series, [Window(trial, start - overlap, end)])
-            result = filtered = sweep(model, batch, smoother, samples, block_seed, cloud, causal)
-            if end > stop:
-                batch = model.batch(series, [Window(trial, start - overlap, stop)])
-                filtered = sweep(model, batch, smoother, 0, block_seed, cloud)
-            cloud, kept = filtered.cloud, slice(overlap, overlap + stop - start)
-            parts = result.states[0, :, kept], result.log_evidence[0, kept], result.ess[0, kept]
-            yield Piece(Window(trial, start, stop), *parts, cloud)
+    for window in (w for w in series.whole() if w.stop > rows):
+        yield from _blocks(model, series, window.trial, rows, _Job(smoother, samples, seed, causal))
+
+
+class _Job(NamedTuple):
+    smoother: Smoother
+    samples: int
+    seed: int
+    causal: bool
+
+
+class _Block(NamedTuple):
+    piece: Piece
+    entry: Cloud | None  # the filter that it began with
+    seam: Tensor  # (S, D): its samples of the row before its first
+
+
+def _block(model: Parts, series: Series, window: Window, job: _Job, entry: Cloud | None) -> _Block:
+    """Without an `entry`, it finds its own from the rows before it."""
+    (trial, start, stop), (smoother, samples, seed, causal) = window, job
+    seed, overlap = derive_seed(seed, trial, start), min(start, 1)
+
+    def filtered(first: int, last: int, cloud: Cloud | None) -> Cloud:
+        return sweep(model, model.batch(series, [Window(trial, first, last)]), smoother, 0, seed, cloud).cloud
+
+    if entry is None and start:
+        entry = filtered(max(0, start - SETTLING), start, None)
+    end = stop if causal or not samples else min(stop + LOOKAHEAD, series.lengths[trial])
+    result = sweep(
+        model, model.batch(series, [Window(trial, start - overlap, end)]), smoother, samples, seed, entry, causal
+    )
+    cloud = result.cloud
+    if end > stop:  # the filter at `stop`, which a long run-up finds as well as the whole block does
+        late = filtered(stop - 4 * SETTLING, stop, None) if stop - start > 5 * SETTLING else None
+        trusted = (
+            late and isinstance(smoother, ParticleSmoother) and _agree(late, filtered(stop - SETTLING // 4, stop, None))
+        )
+        cloud = late if late and trusted else filtered(start - overlap, stop, entry)
+    kept = slice(overlap, overlap + stop - start)
+    parts = result.states[0, :, kept], result.log_evidence[0, kept], result.ess[0, kept]
+    return _Block(Piece(window, *parts, cloud), entry, result.states[0, :, 0])
+
+
+def _agree(first: Cloud, second: Cloud) -> bool:
+    """Whether two filters are one, as far as their particles can tell."""
+    (mean, covariance), (other_mean, other) = (moments(own.points, own.log_weights.exp()) for own in (first, second))
+    variance, ratio = covariance.diagonal(dim1=-2, dim2=-1), (other / covariance).diagonal(dim1=-2, dim2=-1)
+    return bool(((mean - other_mean).square() < 0.1 * variance).all() and (ratio.log().abs() < 0.4).all())
+
+
+def _joined(states: Tensor, seam: Tensor, before: Tensor) -> Tensor:
+    """A block's paths (S, T, D), each put after the earlier path whose end, `before` (S, D), its `seam` is nearest."""
+    both = torch.cat([before, seam]).double().cpu()
+    before, seam = ((both - both.mean(0)) / both.std(0).clamp_min(1e-12)).split(len(seam))
+    if len(seam) > 2000:  # too many to pair off exactly
+        axis = torch.linalg.eigh(seam.T @ seam)[1][:, -1]
+        return states[(seam @ axis).argsort()[(before @ axis).argsort().argsort()]]
+    return states[torch.from_numpy(linear_sum_assignment(torch.cdist(before, seam).square())[1])]
+
+
+def _blocks(model: Parts, series: Series, trial: int, rows: int, job: _Job) -> Iterator[Piece]:
+    """A particle filter is slow and forgets its start, so its blocks run side by side. One that has not is redone."""
+    windows = [
+        Window(trial, start, min(start + rows, series.lengths[trial]))
+        for start in range(0, series.lengths[trial], rows)
+    ]
+    apart = isinstance(job.smoother, ParticleSmoother) and model.device.type == "cpu" and rows > 5 * SETTLING
+    width, last = worker_count() if apart else 1, None
+    for first in range(0, len(windows), width):
+        group = windows[first : first + width]
+        with own_the_cores() if apart else nullcontext():
+            guesses = parallel_map(partial(_block, model, series, job=job, entry=None), group) if apart else [None]
+        for window, block in zip(group, guesses, strict=True):
+            if block is None or (last and block.entry and not _agree(last.cloud, block.entry)):
+                block = _block(model, series, window, job, last and last.cloud)
+            joins = last is not None and job.samples > 1 and not job.causal
+            last = (
+                block.piece._replace(states=_joined(block.piece.states, block.seam, last.states[:, -1]))
+                if last and joins
+                else block.piece
+            )
+            yield last
 
 
 def log_probs(model: Parts, series: Series, smoother: Smoother, seed: int) -> list[Tensor]:
@@ -104,68 +175,6 @@ def log_probs(model: Parts, series: Series, smoother: Smoother, seed: int) -> li
     results = [model.marker.new_empty(length) for length in series.lengths]
     for (trial, start, stop), _, log_evidence, _, _ in pieces(model, series, smoother, 0, seed):
         results[trial][start:stop] = log_evidence
-    return results
-
-
-def rates_on(model: Parts, series: Series, window: Window, causal: bool) -> Tensor:
-    """`mixed_rates` (T, E) of a window, which is given some rows on either side."""
-    trial, start, stop = window
-    first, last = max(0, start - LOOKAHEAD), min(stop + LOOKAHEAD, series.lengths[trial])
-    return mixed_rates(model, model.batch(series, [Window(trial, first, last)]), causal)[
-        0, start - first : stop - first
-    ]
-
-
-def _with_masked_units(model: Parts, series: Series, window: Window, mean: Tensor, causal: bool) -> Tensor:
-    """`mean` (T, E), with better rates for the units that are missing beside others."""
-    missing = np.isnan(series.outputs[window.trial][window.start : window.stop])
-    masked = missing & ~missing.all(1, keepdims=True)
-    if not (model.likelihood.counts and masked.any()):
-        return mean
-    rates = rates_on(model, series, window, causal)
-    return torch.where(torch.from_numpy(masked).to(mean.device) & rates.isfinite(), rates, mean)
-
-
-def estimates(
-    model: Parts, series: Series, smoother: Smoother, samples: int, seed: int, causal: bool
-) -> list[StateEstimate]:
-    """Smoothed states for each trial, or if `causal`, filtered ones."""
-    size, channels, rows = model.transition.state_dim, model.likelihood.output_dim, sum(series.lengths)
-    what = f"A result of {samples} samples of {rows} rows"
-    require_memory(8.0 * rows * (samples * size + channels), what, "Lower num_samples.", model.device)
-    results = [
-        StateEstimate(
-            model.marker.new_empty(samples, length, size),
-            model.marker.new_empty(length, channels),
-            model.marker.new_empty(length),
-        )
-        for length in series.lengths
-    ]
-    for window, states, _, ess, _ in pieces(model, series, smoother, samples, seed, causal):
-        result, kept = results[window.trial], slice(window.start, window.stop)
-        means = model.likelihood.mean(model.batch(series, [window]), states.double().unsqueeze(0))[0]
-        mean = _with_masked_units(model, series, window, model.likelihood.restored_mean(means).mean(0), causal)
-        result.states[:, kept] = model.transition.state_scaler.restore(states)
-        result.observation_mean[kept], result.ess[kept] = mean, ess
-    return results
-
-
-def sampled_rates(model: Parts, series: Series, samples: int, seed: int) -> list[Tensor]:
-    """For each trial, rates per bin (S, T, E) along smoothed paths, scaled so that their mean is the best estimate."""
-    rows, channels = sum(series.lengths), model.likelihood.output_dim
-    require_memory(
-        8.0 * rows * samples * channels, f"{samples} samples of {rows} rows", "Lower num_samples.", model.device
-    )
-    results = [model.marker.new_empty(samples, length, channels) for length in series.lengths]
-    for window, states, *_ in pieces(model, series, model.smoother, samples, seed):
-        rates = model.likelihood.mean(model.batch(series, [window]), states.double().unsqueeze(0))[0]
-        mean = rates.mean(0)
-        best = (
-            rates_on(model, series, window, False)
-            if model.tunings
-            else _with_masked_units(model, series, window, mean, False)
-        )
-        results[window.trial][:, window.start : window.stop] = rates * (best / mean).nan_to_num(1.0, 1.0)
     return results
 
 

@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from gpssm_torch.data.arrays import as_trials
 from gpssm_torch.data.clock import Clock, Step
 from gpssm_torch.data.frames import coded, find_categories
-from gpssm_torch.data.series import Conventions, Series
+from gpssm_torch.data.series import Conventions, Labels, Series
 from gpssm_torch.data.spread import HELD, spread_inputs, spread_outputs
 from gpssm_torch.data.ticks import read_clock, read_times
 
@@ -147,5 +148,7 @@ def select_columns(
         names[1],
         conventions=Conventions(categories, step, False, {str(k): v for k, v in frame.attrs.get("units", {}).items()}),
     )
+    if roles["time"]:
+        series = replace(series, labels=[Labels(clock.times.rename(roles["time"][0]), clock) for clock in clocks])
     single = {role: next(iter(plain[role]), None) for role in ("time", "trial")}
     return Table(series, plain | single | {"time_step": step and step.size}, list(labels), clocks)

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
-from gpssm_torch.report.drawing import draw_band, label
+from gpssm_torch.report.drawing import draw_band, label_time
 from gpssm_torch.ssm.record import Found
 
 
@@ -33,4 +33,4 @@ def draw(ax: Axes, model: GPSSM, series: Series, part: Found, name: str) -> None
     values = sampled(model, series, part)
     low, high = np.quantile(values, [0.05, 0.95], 0)
     draw_band(ax, 0, None, values.mean(0), low, high, title(part))
-    label(ax, "row", name)
+    label_time(ax, series.labels[0] if series.labels else None, name)

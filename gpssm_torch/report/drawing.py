@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from gpssm_torch.data.clock import Clock
+from gpssm_torch.data.series import Labels
+
 DATA, MODEL = "#333333", "#1f6fb4"
 
 
@@ -41,3 +44,17 @@ def draw_calibration(ax: Axes, histogram: np.ndarray) -> None:
     ax.plot([0, 1], [0, 1], ":", color=DATA)
     ax.plot(np.linspace(0, 1, 11), np.r_[0, inside], "o-", color=MODEL, markersize=4)
     label(ax, "probability of the central interval", "share of the data inside", "below the diagonal is overconfident")
+
+
+def stamp_of(clock: Clock | None, row: int) -> str:
+    """What the user calls a row."""
+    return f"row {row}" if clock is None else str(clock.labels(row, row + 1)[0]).removesuffix(" 00:00:00")
+
+
+def label_time(ax: Axes, labels: Labels | None, y: str) -> None:
+    """For an axis in rows, which shows their stamps if they have any."""
+    if labels is None or (clock := labels.clock) is None:
+        return label(ax, "row", y)
+    ax.locator_params("x", nbins=5, integer=True)
+    ax.xaxis.set_major_formatter(lambda row, _: stamp_of(clock, int(row)).replace(" ", "\n") if row >= 0 else "")
+    label(ax, str(labels.rows.name or "time"), y)

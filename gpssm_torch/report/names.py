@@ -13,6 +13,10 @@ def axis_name(model: GPSSM, channel: int) -> str:
     return f"{name} ({unit})" if unit else name
 
 
+def input_name(model: GPSSM, column: int) -> str:
+    return model.input_names[column] if model.input_names else f"input {column}"
+
+
 def state_name(model: GPSSM, state: int) -> str:
     named = model.output_names and model.has_identity_emission()
     return f"state {state} ({output_name(model, state)})" if named else f"state {state}"

@@ -1,81 +1,46 @@
-"""The run report: one HTML file with its pictures inside, and no script."""
+"""The run report: a verdict, and then the evidence."""
 
-import base64
-import io
 import os
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from html import escape
 from itertools import combinations, islice
+from typing import cast
 
 import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from gpssm_torch.data.series import Series, Window
+from gpssm_torch.data.series import Labels, Series, Window
 from gpssm_torch.evaluation import analysis
 from gpssm_torch.evaluation.holdout import busiest_channels
+from gpssm_torch.inference import summary
+from gpssm_torch.inference.summary import html_table
+from gpssm_torch.inference.sweeps import Diverged
 from gpssm_torch.model import GPSSM
-from gpssm_torch.report import components, plots, population, summary
-from gpssm_torch.report.drawing import draw_band, draw_calibration, label
+from gpssm_torch.report import components, diagnostics, plots, population
+from gpssm_torch.report.drawing import draw_band, draw_calibration, label_time, stamp_of
+from gpssm_torch.report.html import HEAD, SQUARE, WIDE, heading, picture
 from gpssm_torch.report.names import axis_name, output_name
 from gpssm_torch.runtime.files import atomic_write
 from gpssm_torch.ssm.record import Scores
 
-SHOWN_ROWS = 600
-WIDE, SQUARE = (9.6, 2.5), (4.7, 3.6)
-
-_HEAD = """<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>GP-SSM report</title><style>
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 980px; margin: 2em auto;
-  padding: 0 1em; overflow-wrap: anywhere }
-h2 { margin: 1.6em 0 0.2em; font-size: 1.2em } p { margin: 0.2em 0 0.6em; color: #555 } img { max-width: 100% }
-table { border-collapse: collapse } th, td { text-align: left; padding: 0.2em 1.2em 0.2em 0; vertical-align: top }
-th { white-space: nowrap }
-.advice { background: #fff4e0; border-left: 4px solid #e69500; padding: 0.4em 0.8em; color: #222 }
-</style></head><body><h1>GP-SSM report</h1>
-"""
+SHOWN_ROWS, CHECKED_ROWS = 600, 5000
 
 
-def _picture(draw: Callable[[Axes], None], size: tuple[float, float], description: str) -> str:
-    figure, buffer = Figure(figsize=size, layout="constrained"), io.BytesIO()
-    draw(figure.subplots())
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout")
-        figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
-    data = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img width="{round(100 * size[0])}" alt="{escape(description)}" src="data:image/png;base64,{data}">'
-
-
-def _heading(title: str, explanation: str) -> str:
-    return f"<h2>{escape(title)}</h2><p>{escape(explanation)}</p>"
-
-
-def _table(rows: Sequence[Sequence[str]], *, headed: bool) -> str:
-    def cell(row: int, column: int, text: str) -> str:
-        tag = "th" if (row if headed else column) == 0 else "td"
-        return f"<{tag}>{escape(text)}</{tag}>"
-
-    return (
-        "<table>"
-        + "".join(f"<tr>{''.join(cell(r, c, text) for c, text in enumerate(row))}</tr>" for r, row in enumerate(rows))
-        + "</table>"
-    )
-
-
-def _held_out_forecast(ax: Axes, model: GPSSM, rows: torch.Tensor, channel: int) -> None:
+def _held_out_forecast(
+    ax: Axes, model: GPSSM, rows: torch.Tensor, channel: int, start: int, labels: Labels | None
+) -> None:
     data, mean, low, high = rows[:, :SHOWN_ROWS].numpy()
-    draw_band(ax, 1, data, mean, low, high, "forecast")
-    label(ax, "rows ahead", axis_name(model, channel))
+    draw_band(ax, start, data, mean, low, high, "forecast")
+    label_time(ax, labels, axis_name(model, channel))
 
 
-def _behaviour(model: GPSSM, bin_width: float | None) -> Iterator[str]:
+def behaviour(model: GPSSM, bin_width: float | None) -> Iterator[str]:
     held = " The inputs are held at their means." if model.transition.input_dim else ""
-    yield _heading(
-        "Equilibria and cycles", f"With the process noise off. Spreads and shares are over 50 sampled functions.{held}"
+    yield heading(
+        "Equilibria and cycles",
+        "The system rests at a fixed point, and returns to it if the largest modulus is below 1. "
+        f"Spreads and shares are over 50 sampled functions.{held}",
     )
     rows = [("Fixed point", "Eigenvalues", "Largest modulus", "Present in", "Stable in")]
     rounding = 1e-12 * model.transition.state_scaler.scale.cpu()
@@ -89,7 +54,7 @@ def _behaviour(model: GPSSM, bin_width: float | None) -> Iterator[str]:
         )
         radius = f"{point.eigenvalues[0].abs():.3f} ± {point.radius_std:.2g}"
         rows.append((state, values, radius, f"{point.probability:.0%}", f"{point.stable_probability:.0%}"))
-    yield _table(rows, headed=True) if len(rows) > 1 else "<p>No fixed point lies near the data.</p>"
+    yield html_table(rows, headed=True) if len(rows) > 1 else "<p>No fixed point lies near the data.</p>"
     if (cycle := analysis.limit_cycle(model)) is None:
         yield "<p>No limit cycle: noiseless runs do not settle into a regular oscillation.</p>"
     else:
@@ -100,88 +65,148 @@ def _behaviour(model: GPSSM, bin_width: float | None) -> Iterator[str]:
         )
 
 
-def _sections(model: GPSSM, series: Series, scores: Scores, source: str) -> Iterator[str]:
-    counts, size = model.likelihood.counts, model.transition.state_dim
-    channels, bin_width = busiest_channels(series, counts).tolist(), model.record.get("source", {}).get("bin_width")
-    longest = max(series.whole(), key=lambda window: window.stop)
-    shown = series.select([Window(longest.trial, 0, min(longest.stop, SHOWN_ROWS))])
-    names = [output_name(model, channel) for channel in range(model.likelihood.output_dim)]
-    yield _table(
-        [("Data", f"{source}: {', '.join(names[:12])}{', …' * (len(names) > 12)}"), *summary.facts(model, scores)],
-        headed=False,
-    )
-    yield from (f'<p class="advice">{escape(note)}</p>' for note in summary.advice(model, scores))
+def _held_out(model: GPSSM, series: Series, scores: Scores) -> Iterator[str]:
+    if "forecast" in scores:
+        yield heading(
+            "Held-out forecast", "The model had not seen these rows, and nine in ten dots should lie inside the band."
+        )
+        trial, start = scores.get("forecast_start", (0, 1))
+        labels = series.labels[trial] if series.labels and "forecast_start" in scores else None
+        for rows, channel in zip(scores["forecast"].unbind(-1), scores["forecast_channels"], strict=True):
+            draw = partial(_held_out_forecast, model=model, rows=rows, channel=channel, start=start, labels=labels)
+            yield picture(draw, WIDE, f"Forecast of {output_name(model, channel)}")
+    if "horizon_errors" in scores:
+        yield heading("Error against horizon", "Lower is better, and near 1 a forecast is no better than the mean.")
+        yield picture(
+            partial(diagnostics.draw_horizons, errors=scores["horizon_errors"]), SQUARE, "Error against horizon"
+        )
+    if "ranks" in scores:
+        yield heading("Calibration", "Honest one-step intervals on the held-out rows follow the diagonal.")
+        yield picture(partial(draw_calibration, histogram=scores["ranks"].numpy()), SQUARE, "Calibration")
 
-    yield _heading(
+
+def _fit(model: GPSSM, series: Series, trial: int, channels: list[int], bin_width: float | None) -> Iterator[str]:
+    counts, shown = model.likelihood.counts, series.head(trial, SHOWN_ROWS)
+    yield heading(
         "Firing rates" if counts else "Fit",
-        f"The first {shown.lengths[0]} rows. The band is for the noiseless signal, so the data scatter around it.",
+        f"Over the first {shown.lengths[0]} rows, the band is for the noiseless signal, so the data scatter around it.",
     )
     for channel in channels:
-        yield _picture(partial(plots.smoothed, model=model, y=shown, channel=channel), WIDE, f"Fit of {names[channel]}")
+        yield picture(
+            partial(plots.smoothed, model=model, y=shown, channel=channel),
+            WIDE,
+            f"Fit of {output_name(model, channel)}",
+        )
     if member := summary.with_components(model):
-        yield _heading(
-            "Trend and seasons",
-            "Each channel is their sum, plus a remainder and noise."
-            + " They are shown after the transform." * (model.likelihood.warp is not None),
-        )
+        after = ", after its transform," * (model.likelihood.warp is not None)
+        yield heading("Trend and seasons", f"Each channel{after} is their sum, plus a remainder and noise.")
         for part in (part for part in member.record["components"] if part["channel"] in channels):
-            rows_shown = series.select(
-                [Window(longest.trial, 0, min(longest.stop, int(SHOWN_ROWS + 3 * part["period"])))]
-            )
-            draw = partial(components.draw, model=member, series=rows_shown, part=part, name=names[part["channel"]])
-            yield _picture(draw, WIDE, f"{components.title(part)} of {names[part['channel']]}")
-    if "forecast" in scores:
-        yield _heading(
-            "Held-out forecast", "A free run over rows that the model had not seen. The band includes the noise."
-        )
-        for rows, channel in zip(scores["forecast"].unbind(-1), scores["forecast_channels"], strict=True):
-            yield _picture(
-                partial(_held_out_forecast, model=model, rows=rows, channel=channel),
-                WIDE,
-                f"Forecast of {names[channel]}",
-            )
+            rows, name = series.head(trial, int(SHOWN_ROWS + 3 * part["period"])), output_name(model, part["channel"])
+            draw = partial(components.draw, model=cast(GPSSM, member), series=rows, part=part, name=name)
+            yield picture(draw, WIDE, f"{components.title(part)} of {name}")
     if counts:
-        yield _heading("Spectrum", "A rhythm that the model has learned shows as a peak in both curves.")
-        stretch = series.select([Window(longest.trial, 0, min(longest.stop, 20_000))])
+        yield heading("Spectrum", "A rhythm that the model has learned shows as a peak in both curves.")
         for channel in channels[:2]:
-            draw = partial(plots.spectrum, model=model, y=stretch, channel=channel, bin_width=bin_width)
-            yield _picture(draw, SQUARE, f"Spectrum of {names[channel]}")
+            spectrum = partial(
+                plots.spectrum, model=model, y=series.head(trial, 20_000), channel=channel, bin_width=bin_width
+            )
+            yield picture(spectrum, SQUARE, f"Spectrum of {output_name(model, channel)}")
 
-    if model.likelihood.is_population and size > 1:
-        yield _heading(
-            "Latent axes",
-            "The states, turned so that the first axes explain the most. A dot marks where trials begin, "
-            "and the flow shows where the state goes next.",
+
+def _residuals(model: GPSSM, series: Series, trial: int, channels: list[int]) -> Iterator[str]:
+    rows = series.select([Window(trial, 0, CHECKED_ROWS)])
+    errors, clock = diagnostics.residuals(model, rows), series.labels[trial].clock if series.labels else None
+    yield heading(
+        "Residuals",
+        "One-step errors that leave the grey band are related to their own past, or to an input's, "
+        "which means that the model has missed something.",
+    )
+    for channel in channels[:2]:
+        for inputs in [None, *rows.inputs * bool(series.input_dim)]:
+            draw = partial(diagnostics.draw_correlations, model=model, errors=errors, channel=channel, inputs=inputs)
+            yield picture(draw, SQUARE, f"Correlations of the residuals of {output_name(model, channel)}")
+    if found := diagnostics.incredible_rows(errors):
+        yield heading(
+            "Incredible rows",
+            f"Among the first {len(errors)}, these lie far from their predictions, so look for a fault of the sensor, "
+            "or an event that is not in the table.",
         )
-        yield _picture(partial(population.trajectories, model=model, y=series), SQUARE, "Trajectories by condition")
-        yield _picture(partial(population.flow, model=model), SQUARE, "The flow field")
-        yield _picture(partial(population.shares, model=model), SQUARE, "The share of each axis")
-    yield _heading(
-        "Learned transition",
-        "Slices through the mean of the other states." if size > 2 else "The expected step from each state.",
-    )
-    for dims in islice(combinations(range(size), 2), 4) if size > 1 else [(0,)]:
-        yield _picture(partial(plots.transition, model=model, dims=dims), SQUARE, "The learned transition")
-    yield from _behaviour(model, bin_width)
+        lines = [
+            (stamp_of(clock, row), output_name(model, e), f"{rows.outputs[0][row, e]:.6g}", f"{size:+.0f}")
+            for row, e, size in found
+        ]
+        yield html_table([("When", "Channel", "Reading", "Standard deviations off"), *lines], headed=True)
 
-    yield _heading(
-        "Training and calibration",
-        "The bound should level off. It is noisy in svi mode, and jumps where held-out rows join the training. "
-        "Held-out one-step intervals should follow the diagonal.",
+
+def _dynamics(model: GPSSM, series: Series, channels: list[int]) -> Iterator[str]:
+    size = model.transition.state_dim
+    if model.transition.input_dim and not model.likelihood.counts and model.likelihood.can_sample:
+        yield heading(
+            "Step responses",
+            "Check the sign, size and speed of each input's effect against what you know of the plant.",
+        )
+        for column in range(min(4, model.transition.input_dim)):
+            response = diagnostics.step_response(model, column)
+            for channel in channels[:2]:
+                draw = partial(diagnostics.draw_step, model=model, response=response, column=column, channel=channel)
+                yield picture(draw, SQUARE, f"Step response of {output_name(model, channel)}")
+    if model.likelihood.is_population and size > 1:
+        yield heading(
+            "Latent axes",
+            "On the two axes that explain the most, trials start at a dot, "
+            "and the arrows show where the state goes next.",
+        )
+        yield picture(partial(population.trajectories, model=model, y=series), SQUARE, "Trajectories by condition")
+        yield picture(partial(population.flow, model=model), SQUARE, "The flow field")
+        yield picture(partial(population.shares, model=model), SQUARE, "The share of each axis")
+    elif not model.record.get("components"):
+        how = (
+            "The state settles where the curve crosses the diagonal."
+            if size == 1
+            else "Arrows show where the state goes next, with any other states at their means."
+        )
+        yield heading("Learned transition", how)
+        for dims in islice(combinations(range(size), 2), 4) if size > 1 else [(0,)]:
+            yield picture(partial(plots.transition, model=model, dims=dims), SQUARE, "The learned transition")
+
+
+def _sections(model: GPSSM, series: Series, scores: Scores, source: str) -> Iterator[str]:
+    channels, bin_width = (
+        busiest_channels(series, model.likelihood.counts).tolist(),
+        model.record.get("source", {}).get("bin_width"),
     )
+    trial = max(series.whole(), key=lambda window: window.stop).trial
+    names = [output_name(model, channel) for channel in range(model.likelihood.output_dim)]
+    doubtful = " doubtful" * bool(summary.advice(model, scores))
+    yield f'<div class="verdict{doubtful}">{html_table(summary.verdict(model, scores))}</div>'
+    yield heading("The run", "What was fitted, and the figures behind the verdict.")
+    yield html_table(
+        [("Data", f"{source}: {', '.join(names[:12])}{', …' * (len(names) > 12)}"), *summary.facts(model, scores)]
+    )
+    sections = [_held_out(model, series, scores), _fit(model, series, trial, channels, bin_width)]
+    sections += [_residuals(model, series, trial, channels)] * (
+        model.likelihood.can_sample and not model.likelihood.counts
+    )
+    sections += [
+        _dynamics(model, series, channels),
+        *[behaviour(model, bin_width)] * (not model.record.get("components")),
+    ]
+    for section in sections:
+        try:
+            yield from section
+        except Diverged as error:  # the report of a fit that failed is needed the most
+            yield f"<p>{escape(str(error))}</p>"
     if "bound" in model.record:
-        yield _picture(partial(plots.bound, model=model), SQUARE, "The bound during training")
-    if "ranks" in scores:
-        yield _picture(partial(draw_calibration, histogram=scores["ranks"].numpy()), SQUARE, "Calibration")
-    yield _heading(
-        "Filter health",
-        "A short dip is a surprise, such as an outlier. A long one means that the filter lost the state.",
+        yield heading("Training", "The bound should level off, with a jump where held-out rows join the training.")
+        yield picture(partial(plots.bound, model=model), SQUARE, "The bound during training")
+    yield heading(
+        "Filter health", "A short dip is a surprise, such as an outlier, and a long one means that the state was lost."
     )
-    yield _picture(partial(plots.filter_health, model=model, y=shown), WIDE, "Filter health")
+    yield picture(partial(plots.filter_health, model=model, y=series.head(trial, SHOWN_ROWS)), WIDE, "Filter health")
 
 
 def write_report(model: GPSSM, series: Series, scores: Scores, source: str, path: str | os.PathLike[str]) -> None:
     """Write the report on `series`, which `source` names, with the held-out `scores` of `holdout.evaluate`."""
-    page = _HEAD + "\n".join(_sections(model, series, scores, source)) + "\n</body></html>\n"
+    page = HEAD + "\n".join(_sections(model, series, scores, source)) + "\n</body></html>\n"
     with atomic_write(path) as file:
         file.write(page.encode("utf-8", "replace"))

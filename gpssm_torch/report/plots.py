@@ -10,7 +10,7 @@ from scipy.signal import welch
 from gpssm_torch.data.series import Series
 from gpssm_torch.evaluation import holdout
 from gpssm_torch.model import GPSSM
-from gpssm_torch.report.drawing import DATA, MODEL, draw_band, draw_calibration, label
+from gpssm_torch.report.drawing import DATA, MODEL, draw_band, draw_calibration, label, label_time
 from gpssm_torch.report.names import axis_name, output_name, state_name
 from gpssm_torch.report.population import trajectories
 
@@ -43,16 +43,16 @@ def smoothed(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int
     draws = means[..., channel].cpu().numpy()
     low, high = np.quantile(draws, [0.05, 0.95], 0)
     draw_band(ax, 0, y[:, channel], draws.mean(0), low, high, "rate" if model.likelihood.counts else "smoothed")
-    label(ax, "row", axis_name(model, channel))
+    label_time(ax, series.labels[0] if series.labels else None, axis_name(model, channel))
 
 
 def forecast(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, start: int, channel: int = 0) -> None:
     """One channel from row `start` on, against its forecast from the rows before, with the 90% band."""
-    _, y, inputs = _one_trial(model, y, inputs)
+    series, y, inputs = _one_trial(model, y, inputs)
     result = model.forecast(y[:start], len(y) - start, inputs, seed=0)
     low, high = result.quantile([0.05, 0.95])[..., channel].cpu().numpy()
     draw_band(ax, start, y[start:, channel], result.mean[:, channel].cpu().numpy(), low, high, "forecast")
-    label(ax, "row", axis_name(model, channel))
+    label_time(ax, series.labels[0] if series.labels else None, axis_name(model, channel))
 
 
 @torch.no_grad()
@@ -98,9 +98,9 @@ def calibration(ax: Axes, model: GPSSM, y: Any, inputs: Any = None) -> None:
 
 def filter_health(ax: Axes, model: GPSSM, y: Any, inputs: Any = None) -> None:
     """Each row's one-step log density, whose dips are surprises, and a particle filter's effective sample size."""
-    _, y, inputs = _one_trial(model, y, inputs)
+    series, y, inputs = _one_trial(model, y, inputs)
     ax.plot(model.log_prob(y, inputs).cpu().numpy(), color=MODEL, linewidth=0.7)
-    label(ax, "row", "one-step log density (nats)")
+    label_time(ax, series.labels[0] if series.labels else None, "one-step log density (nats)")
     ess = model.filter(y, inputs, num_samples=1, seed=0).ess.cpu().numpy()
     if ess.min() < 0.999:
         twin = ax.twinx()

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from gpssm_torch.data.series import Series, Window
 from gpssm_torch.evaluation.axes import latent_axes
-from gpssm_torch.inference import sweeps
+from gpssm_torch.inference.estimates import estimate_states
 from gpssm_torch.model import GPSSM
 from gpssm_torch.report.drawing import DATA, MODEL, label
 
@@ -52,7 +52,7 @@ def trajectories(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, conditio
     shown = series.select([Window(k, 0, min(series.lengths[k], MOST_ROWS)) for k in chosen])
     paths = [
         axes.project(own.states.mean(0))[:, :2].numpy()
-        for own in sweeps.estimates(model, model.series(shown, None), model.smoother, 30, 0, False)
+        for own in estimate_states(model, model.series(shown, None), model.smoother, 30, 0, False)
     ]
     names = [names[k] if len(set(names)) <= MOST_CONDITIONS else "" for k in chosen]
     for number, name in enumerate(kinds := sorted(set(names))):

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from types import SimpleNamespace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import threadpoolctl
@@ -75,3 +75,23 @@ def parallel_map(job: Callable[[Item], Result], items: Sequence[Item], *, inline
             pool.shutdown(cancel_futures=True)
             raise
     return [future.result() for future in futures]
+
+
+@contextmanager
+def among_ranks() -> Iterator[None]:
+    """Let `shared_map` use the other processes of torch.distributed, which must all make the same calls."""
+    _local.ranks = torch.distributed.is_available() and torch.distributed.is_initialized()
+    try:
+        yield
+    finally:
+        _local.ranks = False
+
+
+def shared_map(job: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`parallel_map`, with the items dealt out among the ranks. Every rank gets all the results."""
+    if not getattr(_local, "ranks", False):
+        return parallel_map(job, items)
+    rank, count = torch.distributed.get_rank(), torch.distributed.get_world_size()
+    shares: list[Any] = [None] * count
+    torch.distributed.all_gather_object(shares, parallel_map(job, items[rank::count]))
+    return [shares[k % count][k // count] for k in range(len(items))]

@@ -28,6 +28,8 @@ class Scores(TypedDict, total=False):
     coverage: float  # of a free run's 90% band
     forecast: Tensor  # (4, H, channels): the data, the mean, and the band
     forecast_channels: list[int]
+    forecast_start: tuple[int, int]  # its trial and row
+    horizon_errors: Tensor  # (2, H): our RMSE and the baseline's at each horizon, over the channels' spread
 
 
 class Judged(TypedDict):

@@ -5,7 +5,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, Self, cast
 
 import numpy as np
@@ -16,11 +16,12 @@ from torch import Tensor
 from gpssm_torch.data.series import Series, column_moments
 from gpssm_torch.evaluation import holdout
 from gpssm_torch.inference import sweeps
+from gpssm_torch.inference.estimates import estimate_states
 from gpssm_torch.inference.streams import online
 from gpssm_torch.model import GPSSM, restore
 from gpssm_torch.runtime.checks import warn_unused
 from gpssm_torch.runtime.seeds import derive_seed
-from gpssm_torch.runtime.threads import own_the_cores
+from gpssm_torch.runtime.threads import among_ranks, own_the_cores
 from gpssm_torch.smoothers.registry import build_smoother, describe_smoother
 from gpssm_torch.ssm.record import Record
 from gpssm_torch.storage.files import CHECKPOINT_FILE
@@ -225,15 +226,19 @@ class GPSSMModule(pl.LightningModule):
         """What the run would end with if it saw no more rows. The model stays as it is."""
         if self.model.likelihood.counts or (stage := self._new_stage(series)) is None:  # tunings change no score
             return self.model
-        for phase in stage.phases:
-            self.notify(f"{phase}, before the held-out rows join")
-            stage.advance()
-        return stage.result()[0]
+        with self._sharing():
+            for phase in stage.phases:
+                self.notify(f"{phase}, before the held-out rows join")
+                stage.advance()
+            return stage.result()[0]
+
+    def _sharing(self) -> AbstractContextManager[None]:
+        return among_ranks() if self.trainer.world_size > 1 else nullcontext()
 
     @torch.no_grad()
     def _refine_further(self) -> None:
         """One phase of the second-order stage, or after the last, the end of the run."""
-        with own_the_cores():
+        with own_the_cores(), self._sharing():
             if self._stage is None:
                 self._stage = self._new_stage(self._series)
                 if self._stage and self._stage_state:
@@ -333,8 +338,7 @@ class GPSSMModule(pl.LightningModule):
         """For each trial, the smoothed observation mean (T, E), with the gaps filled."""
         series = self._data.for_model(self.model)[0]
         return [
-            result.observation_mean
-            for result in sweeps.estimates(self.model, series, self.model.smoother, 50, 0, False)
+            result.observation_mean for result in estimate_states(self.model, series, self.model.smoother, 50, 0, False)
         ]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpssm_torch.data.lags import Trials
-from gpssm_torch.runtime.threads import parallel_map
+from gpssm_torch.runtime.threads import shared_map
 from gpssm_torch.training.second_order.blocked import Blocked
 from gpssm_torch.training.second_order.descent import Descent
 from gpssm_torch.training.second_order.estimate import Estimate, Rows
@@ -217,4 +217,4 @@ def run_all(jobs: Sequence[Callable[[], list[Candidate]]]) -> list[Candidate]:
             except np.linalg.LinAlgError:
                 return []
 
-    return [candidate for found in parallel_map(guarded, jobs) for candidate in found]
+    return [candidate for found in shared_map(guarded, jobs) for candidate in found]

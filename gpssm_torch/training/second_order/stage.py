@@ -12,7 +12,7 @@ import torch
 
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
-from gpssm_torch.runtime.threads import parallel_map
+from gpssm_torch.runtime.threads import shared_map
 from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.parts import Band, Parts
@@ -111,7 +111,7 @@ class Stage:
             }
         rows = self._rows()
         members, shares = choose_members(leader, self.candidates, self.settings.members, scheme_for(rows))
-        finished = parallel_map(partial(self._finish, rows), members)
+        finished = shared_map(partial(self._finish, rows), members)
         models: list[GPSSM] = []
         for candidate, share, (estimate, z, root, bands) in zip(members, shares, finished, strict=True):
             model = (
