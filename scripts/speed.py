@@ -17,7 +17,8 @@ import gpytorch
 import numpy as np
 import psutil
 import torch
-from common import arguments, race, table
+from common import arguments, race, table, timed
+from plant_data import task
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpssm_torch as gpssm
@@ -133,7 +134,8 @@ def threads() -> Rows:
         "Two independent NumPy loops (the machine's limit)": independent,
         "A sweep of 24 segments": sweeper(frozen(model, segments), 512, "adapted", samples=1),
         "`log_prob` of 8 trials": partial(model.log_prob, gpssm.systems.kink(8000).outputs.reshape(8, -1, 1)),
-        "The search over five starts": partial(fit, y, u, state_dim=2, max_steps=10, smoother="kalman", refine=False),
+        "`log_prob` of one long series": partial(model.log_prob, gpssm.systems.kink(20_000).outputs),
+        "A short loop, and then a plant's candidates": partial(fit, y, u, state_dim=2, max_steps=5),
     }
     for name, job in jobs.items():
         seconds = race({str(count): partial(on, count, job) for count in (1, 2)}, options.seeds)
@@ -162,17 +164,29 @@ def latency() -> Rows:
 
 def start_up() -> Rows:
     script = (
-        "import time; t = time.time(); import gpssm_torch as g; m = g.load('m.pt'); a = time.time(); "
-        "m.log_prob([1., 2.]); print(a - t, time.time() - a)"
+        "import time; t = time.time(); import gpytorch, pyro, pytorch_lightning, gpssm_torch as g; a = time.time(); "
+        "y, _, u = g.systems.spring(200); g.fit(y, u, state_dim=2, progress=False).forecast(y[:100], 100, u); "
+        "print(a - t, time.time() - a)"
     )
     with tempfile.TemporaryDirectory() as folder:
-        kink_model().save(f"{folder}/m.pt")
         for name in ("First process", "Later processes"):
             environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-            output = subprocess.run(
-                [sys.executable, "-c", script], cwd=folder, env=environment, capture_output=True, check=True
-            )
+            output = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True)
             yield [name, *(f"{float(seconds):.1f}" for seconds in output.stdout.split())]
+
+
+def processes() -> Rows:
+    """The whole command on Wiener-Hammerstein's training rows, with one thread in each process."""
+    data, seconds = task("wiener_hammerstein", 0), []
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(f"{folder}/log.csv", np.c_[data.u, data.y], delimiter=",", header="u,y", comments="")
+        words = "fit --data.path log.csv --data.inputs u --data.outputs y --data.holdout 0 --model.state_dim 6"
+        for flags in ("", "--trainer.devices 2 --trainer.strategy ddp"):
+            command = [sys.executable, "-m", "gpssm_torch", *words.split(), *flags.split()]
+            environment = os.environ | {"OMP_NUM_THREADS": "1"}
+            _, time = timed(subprocess.run, command, cwd=folder, env=environment, capture_output=True, check=True)
+            seconds.append(time)
+    yield [f"{seconds[0]:.0f}", f"{seconds[1]:.0f}", f"{seconds[0] / seconds[1]:.2f}×"]
 
 
 class Launches(TorchDispatchMode):
@@ -242,7 +256,8 @@ if __name__ == "__main__":
         "limit": (["Model", "ns per particle and step", "Operations", "ns at peak", "From the limit"], limit),
         "threads": (["Job", "Two threads against one"], threads),
         "latency": (["Call", "Time", "Faster than the PyTorch path"], latency),
-        "start": (["", "Import and `load` (s)", "First `log_prob` (s)"], start_up),
+        "start": (["", "Import (s)", "A small `fit` and `forecast` (s)"], start_up),
+        "processes": (["One process (s)", "Two (s)", "Gain"], processes),
         "answers": (["Command", "Seconds"], answers),
         "scans": (["Rows", "Operations in a training step with the parallel smoother"], scans),
         "batched": (

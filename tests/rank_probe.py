@@ -6,4 +6,7 @@ class Probe(pl.Callback):
     """Writes each rank's model, and the states that it last sampled."""
 
     def on_fit_end(self, trainer, module):
-        torch.save({**module.model.state_dict(), "states": module.learner.last.z}, f"rank_{trainer.global_rank}.pt")
+        members = {f"member {k}": member.transition.linear for k, member in enumerate(module.model.others)}
+        torch.save(
+            {**module.model.state_dict(), **members, "states": module.learner.last.z}, f"rank_{trainer.global_rank}.pt"
+        )

@@ -79,6 +79,7 @@ def test_maximising_the_bound_finds_the_exact_smoother_from_a_wrong_start():
     found = maximise(model, wrong, 100)
     assert found.bound(model).sum().item() == pytest.approx(log_evidence, abs=1e-3)
     np.testing.assert_allclose(found.means[0], mean, atol=0.01)
+    assert maximise(model, right, 100) is right
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

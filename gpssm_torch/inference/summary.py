@@ -118,11 +118,9 @@ def _accuracy(model: Parts, scores: Scores) -> str:
         return "It has not been compared with a simpler model on rows that it has not seen."
     if not ours < 0.95 * theirs and not ours > 1.05 * theirs:
         return f"{where} are as good as a linear model's, and no better."
-    return (
-        f"{where} have "
-        f"{f'{1 - ours / theirs:.0%} less' if ours < theirs else f'{ours / max(theirs, 1e-300):.1f} times as much'} "
-        f"error {'than' if ours < theirs else 'as'} a linear model's."
-    )
+    if ours < theirs:
+        return f"{where} have {1 - ours / theirs:.0%} less error than a linear model's."
+    return f"{where} have {ours / max(theirs, 1e-300):.1f} times the error of a linear model's."
 
 
 def _bands(model: Parts, scores: Scores) -> str:
@@ -158,7 +156,7 @@ def verdict(model: Parts, scores: Scores) -> list[tuple[str, str]]:
     following = advice(model, scores) or [
         "Nothing looks wrong."
         if scores
-        else "Check it on rows that it has not seen: compare a forecast with what came, or run gpssm fit, which holds some out."
+        else "Check it on new rows: compare a forecast with what came, or run gpssm fit, which holds some rows out."
     ]
     lines = [("Accuracy", _accuracy(model, scores)), ("Bands", _bands(model, scores)), ("Range", _range(model))]
     return lines + [("Next", note) for note in following]

@@ -17,6 +17,9 @@ from gpssm_torch.smoothers.gaussian import apply, eye_like, require_gaussian, sa
 from gpssm_torch.smoothers.kalman import GaussianPass, KalmanSmoother, gaussian_pass
 from gpssm_torch.ssm.protocol import Backend, Cloud, GaussianMarkovModel, MarkovModel, Sweep
 
+PROBE = 2  # iterations
+NEGLIGIBLE = 1e-5  # nats a row
+
 
 class Chain(NamedTuple):
     """x[t] = means[t] + roots[t] e[t], with e[t] ~ N(0, I) and e[t] ∝ couplings[t] e[t + 1] + noise.
@@ -71,20 +74,25 @@ class Chain(NamedTuple):
 
 
 def maximise(model: GaussianMarkovModel, start: Chain, iterations: int) -> Chain:
-    """Climb the bound from `start` with L-BFGS. If that fails, `start` is the answer."""
+    """Climb the bound from `start` with L-BFGS. If the first steps gain nothing, `start` is the answer."""
     with torch.inference_mode(False), torch.enable_grad():
         moves = [torch.zeros(part.shape, dtype=part.dtype, device=part.device, requires_grad=True) for part in start]
-        optimiser = torch.optim.LBFGS(moves, max_iter=iterations, history_size=10, line_search_fn="strong_wolfe")
+        optimiser, losses = torch.optim.LBFGS(moves, history_size=10, line_search_fn="strong_wolfe"), []
 
         def loss() -> Tensor:
             value = -start.moved(*moves).bound(model).sum()
             for move, gradient in zip(moves, torch.autograd.grad(value, moves), strict=True):
                 move.grad = gradient.nan_to_num(0.0, 0.0, 0.0).contiguous()
-            return value.detach().nan_to_num(1e15, 1e15)
+            losses.append(value.detach().nan_to_num(1e15, 1e15))
+            return losses[-1]
 
-        optimiser.step(loss)
+        for count in filter(None, (min(iterations, PROBE), max(iterations - PROBE, 0))):
+            optimiser.param_groups[0].update(max_iter=count, max_eval=count * 5 // 4 + 1)
+            optimiser.step(loss)
+            if losses[0] - min(losses) < NEGLIGIBLE * sum(model.lengths):  # as on a nearly linear system
+                return start
     found = start.moved(*(move.detach() for move in moves))
-    return found if found.bound(model).sum() >= start.bound(model).sum() else start
+    return found if found.bound(model).sum() >= -losses[0] else start
 
 
 @dataclass(frozen=True)
@@ -92,7 +100,7 @@ class VariationalSmoother:
     """A Gaussian Markov q(x) that maximises the bound, starting from the Kalman smoother's. It runs in PyTorch.
 
     Args:
-        iterations: L-BFGS iterations in each sweep.
+        iterations: The most L-BFGS iterations in each sweep.
         backend: For filtering, which is the Kalman smoother's job.
     """
 

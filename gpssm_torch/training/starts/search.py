@@ -177,7 +177,7 @@ class _Search:
         """Advance the trials, and return them best first."""
         fused = _is_fused(trials[0].learner.model, self.pilot, self.settings)
         rows = self.pilot if fused or self.settings.smoother == "parallel" else segments.chopped(self.pilot)
-        alone = not fused or self.settings.smoother in ("variational", "parallel") or len(trials) == 1
+        alone = not fused or self.settings.smoother == "parallel" or len(trials) == 1
         parallel_map(lambda trial: trial.advance(rows, self.steps), trials, inline=alone)
         return sorted(trials, key=lambda trial: -trial.score)
 
@@ -185,9 +185,9 @@ class _Search:
         """Successive halving. A lone start is trained only if it is to be `compared` with other dimensions."""
         adopt_units(template, self.series, self.settings)
         size, trials = template.transition.state_dim, []
-        smoother = make_smoother(
-            _smoother_names(template, self.settings)[0], self.settings, template.transition.integrators
-        )
+        name = _smoother_names(template, self.settings)[0]
+        quick = "kalman" if name == "variational" else name  # which it starts from
+        smoother = make_smoother(quick, self.settings, template.transition.integrators)
         self.notify(f"trying starts with {size} state(s)")
         for start in self.starts(template):
             model = copy.deepcopy(template)
@@ -238,6 +238,8 @@ class _Search:
     def best_smoother(self, trial: _Trial) -> _Trial:
         model = trial.learner.model
         names = _smoother_names(model, self.settings)
+        if names == ["variational"]:
+            return _Trial(trial.name, Learner(model, VariationalSmoother(backend=self.settings.backend), self.settings))
         if len(names) == 1 or self.brief or trial.score == -math.inf:
             return trial
         self.notify("comparing smoothers")
