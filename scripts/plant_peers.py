@@ -89,10 +89,12 @@ def jax_sysid(data: Task, nonlinear: bool) -> list[np.ndarray]:
         (data.state_dim, data.y.shape[1], data.u.shape[1]),
     )
 
-    def step(x: Any, u: Any, p: list[Any]) -> Any:
+    def step(x: Any, u: Any, params: list[Any]) -> Any:
+        p = params
         return p[0] @ x + p[1] @ u + p[5] @ jax.nn.sigmoid(p[3] @ x + p[4] @ u + p[6]) + p[7]
 
-    def observe(x: Any, u: Any, p: list[Any]) -> Any:
+    def observe(x: Any, u: Any, params: list[Any]) -> Any:
+        p = params
         return p[2] @ x + p[9] @ jax.nn.sigmoid(p[8] @ x + p[10]) + p[11]
 
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):

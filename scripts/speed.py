@@ -126,16 +126,17 @@ def threads() -> Rows:
         count = torch.get_num_threads()
         torch.set_num_threads(1)
         with ThreadPoolExecutor(count) as pool:
-            list(pool.map(lambda _: [np.exp(block) for _ in range(3000)][-1], range(2)))
+            list(pool.map(lambda _: [np.exp(block) for _ in range(300)][-1], range(2)))
 
-    model, block, (y, _, u) = kink_model(), np.linspace(0, 1, 10_000), gpssm.systems.spring(1000)
+    model, block, (y, _, u) = kink_model(), np.linspace(0, 1, 200_000), gpssm.systems.spring(8000)
     segments = gpssm.systems.kink(24 * 120).outputs.reshape(24, 120, 1)
     jobs = {
         "Two independent NumPy loops (the machine's limit)": independent,
         "A sweep of 24 segments": sweeper(frozen(model, segments), 512, "adapted", samples=1),
         "`log_prob` of 8 trials": partial(model.log_prob, gpssm.systems.kink(8000).outputs.reshape(8, -1, 1)),
-        "`log_prob` of one long series": partial(model.log_prob, gpssm.systems.kink(20_000).outputs),
-        "A short loop, and then a plant's candidates": partial(fit, y, u, state_dim=2, max_steps=5),
+        "`log_prob` of one long series": partial(model.log_prob, gpssm.systems.kink(65_536).outputs),
+        "A plant's candidates, 1,000 rows": partial(fit, y[:1000], u[:1000], state_dim=2, max_steps=5),
+        "A plant's candidates, 8,000 rows": partial(fit, y, u, state_dim=2, max_steps=5),
     }
     for name, job in jobs.items():
         seconds = race({str(count): partial(on, count, job) for count in (1, 2)}, options.seeds)

@@ -20,6 +20,7 @@ from gpssm_torch.ssm.parts import Parts
 from gpssm_torch.ssm.protocol import Cloud, Smoother, Sweep
 
 BLOCK_VALUES = 2**24  # about how many numbers one sweep may hold
+SHARED_ROWS = 2**13  # in a block that runs beside others: enough to pay for its settling, and few enough to share well
 SETTLING = 100  # rows in which a filter is expected to forget its start
 LOOKAHEAD = 100  # rows past a block's end that inform its samples
 
@@ -60,6 +61,10 @@ def _block_rows(model: Parts, smoother: Smoother, samples: int, causal: bool) ->
     return max(2 * LOOKAHEAD, BLOCK_VALUES // (trace + 3 * samples * (size + channels) + 20 * channels + 100))
 
 
+def _side_by_side(model: Parts, smoother: Smoother) -> bool:
+    return isinstance(smoother, ParticleSmoother) and model.device.type == "cpu"
+
+
 def similar_lengths(windows: list[Window], rows: int) -> Iterator[list[Window]]:
     """Trials of similar length, as many to a batch as `rows` allows."""
     group: list[Window] = []
@@ -77,7 +82,9 @@ def pieces(
 ) -> Iterator[Piece]:
     """Sweep short trials together, and long ones block by block with the filter carried across."""
     rows = _block_rows(model, smoother, samples, causal)
-    for group in similar_lengths([w for w in series.whole() if w.stop <= rows], rows):
+    block = min(rows, SHARED_ROWS) if _side_by_side(model, smoother) else rows
+    whole = min(rows, 4 * block)
+    for group in similar_lengths([w for w in series.whole() if w.stop <= whole], rows):
         result = sweep(
             model, model.batch(series, group), smoother, samples, derive_seed(seed, group[0].trial), None, causal
         )
@@ -86,8 +93,8 @@ def pieces(
             yield Piece(
                 window, result.states[b, :, kept], result.log_evidence[b, kept], result.ess[b, kept], result.cloud
             )
-    for window in (w for w in series.whole() if w.stop > rows):
-        yield from _blocks(model, series, window.trial, rows, _Job(smoother, samples, seed, causal))
+    for window in (w for w in series.whole() if w.stop > whole):
+        yield from _blocks(model, series, window.trial, block, _Job(smoother, samples, seed, causal))
 
 
 class _Job(NamedTuple):
@@ -152,7 +159,7 @@ def _blocks(model: Parts, series: Series, trial: int, rows: int, job: _Job) -> I
         Window(trial, start, min(start + rows, series.lengths[trial]))
         for start in range(0, series.lengths[trial], rows)
     ]
-    apart = isinstance(job.smoother, ParticleSmoother) and model.device.type == "cpu" and rows > 5 * SETTLING
+    apart = _side_by_side(model, job.smoother) and rows > 5 * SETTLING
     width, last = worker_count() if apart else 1, None
     for first in range(0, len(windows), width):
         group = windows[first : first + width]
