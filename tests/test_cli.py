@@ -91,7 +91,7 @@ def test_the_report_is_self_contained_and_names_stay_text(command, run):
     for page in (Page(run / "report.html"), Page("report.html")):
         assert OUTPUT in page.text and not {"b", "script"} & page.tags
         assert len(page.sources) == 10 and all(source.startswith("data:image/png") for source in page.sources)
-        assert all(title in page.text for title in ("Held-out forecast", "Fixed point", "calibration", "Filter health"))
+        assert all(title in page.text for title in ("Held-out forecast", "Fixed point", "Calibration", "Filter health"))
 
 
 def test_held_out_scores_come_from_before_the_rows_are_learned(command):
