@@ -14,7 +14,6 @@ from gpssm_torch.training.second_order.validation import Fit
 from gpssm_torch.training.starts.real import ridge
 
 MOST_LAG_STATES = 32
-RIDGE = 1e-4
 
 
 def _windows(rows: Rows, lags: int) -> tuple[np.ndarray, np.ndarray]:
