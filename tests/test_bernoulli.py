@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import fit, same_state
-from scipy import signal, special, stats
+from scipy import integrate, signal, special, stats
 
 import gpssm_torch as gpssm
 
@@ -40,7 +40,7 @@ def test_one_row_has_the_evidence_that_quadrature_gives(backend):
     likelihood.weights[:] = torch.tensor([[2.0, -1.0], [-1.0, 0.5], [0.5, -4.0]])
     x, row = np.linspace(-8, 8, 4001), np.array([1.0, 0.0, 1.0])
     chance = special.expit(np.c_[x, np.ones_like(x)] @ likelihood.weights.numpy().T)
-    expected = np.log(np.trapezoid(stats.norm.pdf(x) * stats.bernoulli.pmf(row, chance).prod(1), x))
+    expected = np.log(integrate.trapezoid(stats.norm.pdf(x) * stats.bernoulli.pmf(row, chance).prod(1), x))
     # The Kalman smoother's figure is Laplace's approximation.
     for smoother, tolerance in (
         (gpssm.ParticleSmoother(20_000, backend=backend), 0.02),
