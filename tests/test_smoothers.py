@@ -76,10 +76,10 @@ def test_maximising_the_bound_finds_the_exact_smoother_from_a_wrong_start():
     wrong = Chain(right.means + 0.7, right.roots * 2, right.couplings * 0)
     mean, _, log_evidence = system.exact(y, u)
     assert wrong.bound(model).sum() < log_evidence - 10
-    found = maximise(model, wrong, 100)
-    assert found.bound(model).sum().item() == pytest.approx(log_evidence, abs=1e-3)
+    found, bound = maximise(model, wrong, 100)
+    assert bound.sum().item() == pytest.approx(log_evidence, abs=1e-3)
     np.testing.assert_allclose(found.means[0], mean, atol=0.01)
-    assert maximise(model, right, 100) is right
+    assert maximise(model, right, 100)[0] is right
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -17,7 +17,6 @@ from gpssm_torch.smoothers.gaussian import apply, eye_like, require_gaussian, sa
 from gpssm_torch.smoothers.kalman import GaussianPass, KalmanSmoother, gaussian_pass
 from gpssm_torch.ssm.protocol import Backend, Cloud, GaussianMarkovModel, MarkovModel, Sweep
 
-PROBE = 2  # iterations
 NEGLIGIBLE = 1e-5  # nats a row
 
 
@@ -73,26 +72,27 @@ class Chain(NamedTuple):
         return sample_backward(last, self.means[:, :-1] - apply(gains, self.means[:, 1:]), gains, noise_roots)
 
 
-def maximise(model: GaussianMarkovModel, start: Chain, iterations: int) -> Chain:
-    """Climb the bound from `start` with L-BFGS. If the first steps gain nothing, `start` is the answer."""
+def maximise(model: GaussianMarkovModel, start: Chain, iterations: int) -> tuple[Chain, Tensor]:
+    """Climb the bound from `start` with L-BFGS. Returns the chain, and each row's share (B, T) of its bound."""
     with torch.inference_mode(False), torch.enable_grad():
         moves = [torch.zeros(part.shape, dtype=part.dtype, device=part.device, requires_grad=True) for part in start]
-        optimiser, losses = torch.optim.LBFGS(moves, history_size=10, line_search_fn="strong_wolfe"), []
 
-        def loss() -> Tensor:
-            value = -start.moved(*moves).bound(model).sum()
-            for move, gradient in zip(moves, torch.autograd.grad(value, moves), strict=True):
+        def climb() -> Tensor:
+            shares = start.moved(*moves).bound(model)
+            for move, gradient in zip(moves, torch.autograd.grad(-shares.sum(), moves), strict=True):
                 move.grad = gradient.nan_to_num(0.0, 0.0, 0.0).contiguous()
-            losses.append(value.detach().nan_to_num(1e15, 1e15))
-            return losses[-1]
+            return shares.detach()
 
-        for count in filter(None, (min(iterations, PROBE), max(iterations - PROBE, 0))):
-            optimiser.param_groups[0].update(max_iter=count, max_eval=count * 5 // 4 + 1)
-            optimiser.step(loss)
-            if losses[0] - min(losses) < NEGLIGIBLE * sum(model.lengths):  # as on a nearly linear system
-                return start
+        before = climb()
+        # The moves are scaled for a curvature near 1, so this is about what there is to gain.
+        promise = sum(move.grad.square().sum() / 2 for move in moves if move.grad is not None)
+        if promise < NEGLIGIBLE * sum(model.lengths):  # as on a nearly linear system
+            return start, before
+        optimiser = torch.optim.LBFGS(moves, max_iter=iterations, history_size=10, line_search_fn="strong_wolfe")
+        optimiser.step(lambda: (-climb().sum()).nan_to_num(1e15, 1e15))
     found = start.moved(*(move.detach() for move in moves))
-    return found if found.bound(model).sum() >= -losses[0] else start
+    after = found.bound(model)
+    return (found, after) if after.sum() >= before.sum() else (start, before)
 
 
 @dataclass(frozen=True)
@@ -123,6 +123,6 @@ class VariationalSmoother:
             result = gaussian_pass(model, self.backend)
             if bool((model.step(0, result.means[:, :1])[0].variance == 0).any()):
                 raise ValueError('The variational smoother needs noise on every state. Use smoother="kalman".')
-            chain = maximise(model, Chain.smoothed(result), self.iterations)
-            states, bound = chain.sample(num_samples), chain.bound(model)
+            chain, bound = maximise(model, Chain.smoothed(result), self.iterations)
+            states = chain.sample(num_samples)
         return Sweep(states, states[:, :, 1:], bound, torch.ones_like(bound), result.cloud())
