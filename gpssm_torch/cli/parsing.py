@@ -10,6 +10,7 @@ from typing import Any, Literal, get_args, get_origin
 
 COLUMN = 32  # where a flag's description starts
 DATA_HELP = {"data.": "The data. A column is named, or given by its position from 0. Separate several with commas."}
+UNSAID = {"NoneType", "typing", "config", "path", "dot"}  # the parser also tries a value as a file and as an import
 EXAMPLES = {
     "model.kernel": "gpytorch.kernels.MaternKernel --model.kernel.nu 1.5",
     "model.mean": "gpytorch.means.ConstantMean",
@@ -34,9 +35,10 @@ def explained(command: str, flags: Iterable[str]) -> Iterator[None]:
             if unknown[1] and not unknown[1].startswith("-"):
                 text = f"{name!r} follows no flag. Give a file with --data.path, and join columns with commas."
         elif key := re.search(r'key "([\w.]+)"', text):
-            expected = dict.fromkeys(re.findall(r"Expected an? (?:<class '|typing\.Literal)?(\[.*?\]|\w+)", text))
+            choices = re.findall(r"Literal\[(.*?)\]", text)
+            kinds = re.findall(r"Expected an? (?:<class ')?(\w+)", text)
             given = re.search(r"(?:Got|Given) value: (.*)", text)
-            wanted = " or ".join(kind for kind in expected if kind != "NoneType")
+            wanted = " or ".join(kind for kind in dict.fromkeys(choices + kinds) if kind not in UNSAID)
             text = f"--{key[1]} takes {wanted}, got {given[1]!r}." if wanted and given else text
             if key[1] in EXAMPLES:
                 text = f"--{key[1]} cannot be read. Write it like {EXAMPLES[key[1]]}."
