@@ -40,7 +40,7 @@ def main() -> int:
     )
     rows.append(("`smooth`: rates", ours, theirs, float((first - second).abs().mean() / first.std())))
     table(
-        ["Job", "CPU (s)", f"{options.device} (s)", "Difference"],
+        ["Job", "CPU (s)", f"The device's code on {options.device} (s)", "Difference"],
         ([job, f"{a:.2f}", f"{b:.2f}", f"{gap:.2%}"] for job, a, b, gap in rows),
     )
     if options.device != "cpu":

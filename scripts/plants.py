@@ -63,18 +63,34 @@ def simulated() -> Iterator[list[str]]:
         yield [*cells(name + ", GP emission" * bool(settings), measure(name, **settings)), figure(linear)]
 
 
+def time_to_reach(data: Any, target: float) -> float:
+    """Seconds of the shortest of three fits that errs no more than `target`, or NaN."""
+    for budget in ({"max_steps": 3}, {"max_steps": 10}, {}):
+        model, seconds = timed(gpssm.fit, data.y, data.u, state_dim=data.state_dim, progress=False, **budget)
+        if free_run(model, data, 0)[0] <= target:
+            return seconds
+    return np.nan
+
+
 def peer() -> Iterator[list[str]]:
     for name in (name for name in PLANTS if name in (options.names or [name])):
         data = task(name, 0)
         runs = [timed(peers.jax_sysid, data, nonlinear) for nonlinear in (False, True)]
-        yield [name, *(f"{figure(error(data, means))} in {seconds:.0f} s" for means, seconds in runs)]
+        results = [(error(data, means), seconds) for means, seconds in runs]
+        target, allowed = min(result for result in results if np.isfinite(result[0]))
+        share = time_to_reach(data, target) / allowed
+        yield [
+            name,
+            *(f"{figure(value)} in {seconds:.0f} s" for value, seconds in results),
+            "Never" if np.isnan(share) else f"{share:.2f}",
+        ]
 
 
 if __name__ == "__main__":
     parts = {
         "ours": (HEADER, partial(recorded, PLANTS)),
         "auto": (HEADER, partial(recorded, PLANTS, state_dim="auto")),
-        "peers": (["Plant", "jax-sysid, linear", "jax-sysid, network"], peer),
+        "peers": (["Plant", "jax-sysid, linear", "jax-sysid, network", "Our time to its better error"], peer),
         "simulated": (HEADER[:-1], simulated),
         "large": (HEADER, partial(recorded, LARGE)),
     }
