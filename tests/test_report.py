@@ -1,14 +1,19 @@
 """The verdict, and the diagnostics against systems whose answers are known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import fit
+from matplotlib.figure import Figure
 from scipy.signal import lfilter
 
 import gpssm_torch as gpssm
+from gpssm_torch.data.clock import Clock, Step
 from gpssm_torch.inference import summary
 from gpssm_torch.report import diagnostics
+from gpssm_torch.report.drawing import label_time
 
 RNG = np.random.default_rng(0)
 U = RNG.standard_normal(400)
@@ -49,3 +54,14 @@ def test_the_summary_says_what_was_and_was_not_checked(lag, spring):
         in dict(summary.verdict(lag, {"coverage": 0.4, "log_density": 0, "baseline_log_density": 0}))["Bands"]
     )
     assert "not been trained" in gpssm.GPSSM(gpssm.Transition(1), gpssm.LinearLikelihood(1, 1)).summary()
+
+
+def test_a_time_axis_has_one_format_on_stamps_and_in_gaps():
+    clock = Clock(
+        np.array(["2024-03-01T06:00", "2024-03-01T09:00"]),
+        pd.to_datetime(["2024-03-01 06:00", "2024-03-01 09:00"]),
+        np.array([0, 3]),
+        Step(3600, "second"),
+    )
+    label_time(ax := Figure().subplots(), SimpleNamespace(clock=clock, rows=pd.Index([], name="t")), "y")
+    assert [ax.xaxis.get_major_formatter()(row) for row in (0, 1)] == ["2024-03-01\n06:00:00", "2024-03-01\n07:00:00"]

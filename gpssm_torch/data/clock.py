@@ -75,15 +75,15 @@ class Clock(NamedTuple):
             [own + offset * int(size * count) if count else own for own, count in zip(anchors, counts, strict=True)]
         )
 
-    def labels(self, start: int, stop: int) -> np.ndarray:
-        """Stamps for these ticks, to write in a table: the user's own where there are any."""
+    def labels(self, start: int, stop: int, *, verbatim: bool = True) -> np.ndarray:
+        """Stamps for these ticks. If `verbatim`, as for a table, the user's own where there are any."""
         times = self.at(np.arange(start, stop))
         if times.dtype.kind == "m" and self.times[0] < pd.Timedelta(days=1) and "day" not in str(self.stamps[0]):
             hours = int(str(self.stamps[-1]).partition(":")[0])
             times = times % pd.Timedelta(days=1) if hours < 24 else times
         labels = np.array(times.strftime(self.form) if self.form else times.tolist(), object)
         labels[:] = labels if times.dtype.kind in "if" else [str(label).removeprefix("0 days ") for label in labels]
-        if not self.step.grid:
+        if verbatim and not self.step.grid:
             inside = (self.ticks >= start) & (self.ticks < stop)
             labels[self.ticks[inside] - start] = self.stamps[inside]
         return labels

@@ -46,9 +46,11 @@ def draw_calibration(ax: Axes, histogram: np.ndarray) -> None:
     label(ax, "probability of the central interval", "share of the data inside", "below the diagonal is overconfident")
 
 
-def stamp_of(clock: Clock | None, row: int) -> str:
+def stamp_of(clock: Clock | None, row: int, *, verbatim: bool = True) -> str:
     """What the user calls a row."""
-    return f"row {row}" if clock is None else str(clock.labels(row, row + 1)[0]).removesuffix(" 00:00:00")
+    if clock is None:
+        return f"row {row}"
+    return str(clock.labels(row, row + 1, verbatim=verbatim)[0]).removesuffix(" 00:00:00")
 
 
 def label_time(ax: Axes, labels: Labels | None, y: str) -> None:
@@ -56,5 +58,8 @@ def label_time(ax: Axes, labels: Labels | None, y: str) -> None:
     if labels is None or (clock := labels.clock) is None:
         return label(ax, "row", y)
     ax.locator_params("x", nbins=5, integer=True)
-    ax.xaxis.set_major_formatter(lambda row, _: stamp_of(clock, int(row)).replace(" ", "\n") if row >= 0 else "")
+    # Not verbatim, or a tick in a gap would look unlike the others.
+    ax.xaxis.set_major_formatter(
+        lambda row, _: stamp_of(clock, int(row), verbatim=False).replace(" ", "\n") if row >= 0 else ""
+    )
     label(ax, str(labels.rows.name or "time"), y)
