@@ -75,6 +75,11 @@ def test_nwb(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pynwb", None)
     with pytest.raises(ImportError, match="pip install pynwb"):
         read_spikes(tmp_path / "s.nwb")
+    monkeypatch.delitem(sys.modules, "pynwb")
+    (tmp_path / "pynwb.py").write_text("from os import absent")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(ImportError, match=r"installed but cannot be imported.*absent"):
+        read_spikes(tmp_path / "s.nwb")
 
 
 @pytest.mark.parametrize("units", [1, 2])

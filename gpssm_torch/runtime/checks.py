@@ -51,6 +51,11 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        if not (isinstance(error, ModuleNotFoundError) and error.name == module):
+            raise ImportError(
+                f"This file needs {module}, which is installed but cannot be imported ({error}). "
+                f"Try `pip install --upgrade {module}`."
+            ) from error
         raise ImportError(
             f"This file needs {module}. Run `pip install {module}`, or `pip install '.[{extra}]'` in a clone of "
             "gpssm-torch."
