@@ -79,17 +79,20 @@ def growth() -> Iterator[list[str]]:
 
 def crowd() -> Iterator[list[str]]:
     sizes = {"rows": 100, "trials": 2000, "channels": 500}
-    for smoother in ("auto", "parallel"):
-        settings = {"state_dim": 16, "smoother": smoother, "trainer": options.trainer}
+    for name, own in {
+        "The defaults": {},
+        "A GPU's smoother, 10 steps": {"smoother": "parallel", "max_steps": 10},
+    }.items():
+        settings = {"state_dim": 16, "trainer": options.trainer} | own
         seconds, memory = apart(measure_fit, "population", sizes, settings)
-        yield [f'`"{smoother}"`', f"{seconds:.0f}", f"{memory:.1f}"]
+        yield [name, f"{seconds:.0f}", f"{memory:.1f}"]
 
 
 if __name__ == "__main__":
     parts = {
         "long": (["T", "`fit` (s)", "Per step (ms)", "`log_prob` (s)", "`smooth` (s)", "Peak memory (GiB)"], long),
         "growth": (["Data", "Time", "Peak memory"], growth),
-        "crowd": (["`smoother`", "`fit` (s)", "Peak memory (GiB)"], crowd),
+        "crowd": (["Settings", "`fit` (s)", "Peak memory (GiB)"], crowd),
     }
     options = arguments(__doc__, 1, list(parts))
     for part in options.only:
