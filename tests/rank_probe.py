@@ -1,6 +1,8 @@
 import pytorch_lightning as pl
 import torch
 
+from gpssm_torch.training.second_order import estimate, plants
+
 
 class Probe(pl.Callback):
     """Writes each rank's model, and the states that it last sampled."""
@@ -10,3 +12,11 @@ class Probe(pl.Callback):
         torch.save(
             {**module.model.state_dict(), **members, "states": module.learner.last.z}, f"rank_{trainer.global_rank}.pt"
         )
+
+
+class LongProbe(Probe):
+    """Also makes a few hundred rows count as a long record."""
+
+    def setup(self, trainer, module, stage):
+        estimate.LONG_RECORD = plants.LONG_RECORD = 300
+        plants.pilot_rows = lambda model: 200

@@ -104,10 +104,10 @@ def test_two_processes_smooth_their_own_segments_and_end_with_one_model(command)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface as Linux does")
-def test_two_processes_share_a_plants_candidates_and_end_with_the_same_members(command):
-    plant = "fit --data.system spring --data.steps 200 --data.holdout 0 --model.state_dim 2 --model.max_steps 5"
+def test_two_processes_share_a_plants_candidates_and_stretches_and_end_with_the_same_members(command):
+    plant = "fit --data.system spring --data.steps 600 --data.holdout 0 --model.state_dim 2 --model.max_steps 5"
     process = launch(
-        f"{plant} --trainer.devices 2 --trainer.strategy ddp --trainer.callbacks+=rank_probe.Probe".split()
+        f"{plant} --trainer.devices 2 --trainer.strategy ddp --trainer.callbacks+=rank_probe.LongProbe".split()
     )
     assert (errors := process.communicate()[1]) is not None and process.returncode == 0, errors
     first, second = (torch.load(f"rank_{rank}.pt") for rank in (0, 1))

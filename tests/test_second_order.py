@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize, signal
 
 from gpssm_torch.training.second_order import estimate as estimates
+from gpssm_torch.training.second_order import walker
 from gpssm_torch.training.second_order.blocked import Blocked
 from gpssm_torch.training.second_order.descent import Descent, memory_of
 from gpssm_torch.training.second_order.estimate import Estimate, Rows
@@ -51,7 +52,8 @@ def random_estimate(rng, smoothness, bent):
 @pytest.mark.parametrize("bent", ["transition", "emission", "transition emission"])
 @pytest.mark.parametrize("smoothness", [0.5, 1.5, 2.5, np.inf])
 @pytest.mark.parametrize("gaps", [False, True])
-def test_the_jacobian_is_the_finite_difference(smoothness, bent, gaps, monkeypatch):
+@pytest.mark.parametrize("long_record", [100, 1000])
+def test_the_jacobian_is_the_finite_difference(smoothness, bent, gaps, long_record, monkeypatch):
     estimate = random_estimate(np.random.default_rng(0), smoothness, bent)
     # After a gap a Kalman filter corrects a fed-back state, with gains that the Jacobian holds fixed.
     estimate = estimate.running_free() if gaps else estimate
@@ -63,10 +65,23 @@ def test_the_jacobian_is_the_finite_difference(smoothness, bent, gaps, monkeypat
         return (result.errors / np.sqrt(result.variances))[seen]
 
     jacobian = np.array([whitened(-step) - whitened(step) for step in 1e-6 * np.eye(len(free))[free]]) / 2e-6
-    monkeypatch.setattr(estimates, "JACOBIAN_VALUES", 1)  # several blocks
+    monkeypatch.setattr(walker, "JACOBIAN_VALUES", 1)  # several blocks
+    monkeypatch.setattr(estimates, "LONG_RECORD", long_record)
     result = estimate.run(rows, derive=True)
     np.testing.assert_allclose(result.gram[free][:, free], jacobian @ jacobian.T, rtol=1e-4, atol=1e-3)
     np.testing.assert_allclose(result.pull[free], jacobian @ whitened(0.0 * free), rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("starts", [(0,), (0, 100, 130)])  # a trial starts with a stretch, and another inside one
+def test_stretches_give_the_sums_of_one_pass_even_for_an_integrator(starts, monkeypatch):
+    estimate = linear([[1, 0.1, 0, 0], [0, 0.9, 1, 0]], [[1, 0, 0, 0]], [1.0])
+    rows = rows_of(*np.random.default_rng(0).standard_normal((2, 400)), starts)
+    whole = estimate.run(rows, derive=True)
+    monkeypatch.setattr(estimates, "LONG_RECORD", 400)
+    parts, free = estimate.run(rows, derive=True), estimate.mask
+    np.testing.assert_allclose(parts.gram[free][:, free], whole.gram[free][:, free], rtol=1e-9)
+    np.testing.assert_allclose(parts.pull[free], whole.pull[free], rtol=1e-9)
+    assert parts.loss == pytest.approx(whole.loss) and np.array_equal(parts.states, whole.states)
 
 
 def test_the_filter_gives_the_exact_evidence_across_gaps_and_trials():
@@ -186,7 +201,7 @@ def test_memory_is_the_autocorrelation_time():
 
 def test_the_jacobian_is_never_held_whole():
     estimate, peaks = random_estimate(np.random.default_rng(0), 2.5, "transition emission"), []
-    for length in (10, 6000, 24_000):
+    for length in (10, 30_000, 48_000):
         rows = rows_of(np.zeros((length, 3)), np.zeros(length))
         tracemalloc.start()
         estimate.run(rows, derive=True)

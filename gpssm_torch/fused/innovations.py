@@ -58,9 +58,9 @@ class Filter(NamedTuple):
     """What carries over from one call to the next, and scratch space. N is the number of columns, padded."""
 
     z: np.ndarray  # (P,): the state, then the inputs
-    covariance: np.ndarray  # (D, D)
-    sensitivity: np.ndarray  # (2, D, N): of the state, and scratch
-    work: np.ndarray  # (D, D)
+    covariance: np.ndarray  # (D, D padded)
+    sensitivity: np.ndarray  # (D, N): of the state
+    work: np.ndarray  # (D + 1, WIDTH)
     reach: np.ndarray  # (2, D): the state's covariance with an output, and the whole gain
 
 
@@ -109,13 +109,8 @@ def _output(f: PackedMap, o: int, z: np.ndarray, slopes: int) -> None:
 
 
 @inner
-def _derivative(f: PackedMap, o: int, z: np.ndarray, sensitivity: np.ndarray, out: np.ndarray) -> None:
-    """Output o's derivative (N,) in all the parameters: through the state, and directly."""
-    for n in range(0, len(out), WIDTH):
-        sums = fill(0.0)
-        for d in range(len(sensitivity)):
-            sums += load(sensitivity, (d, n)) * spread(f.slope, (o, d))
-        store(out, n, sums)
+def _add_direct(f: PackedMap, o: int, z: np.ndarray, states: int, out: np.ndarray) -> None:
+    """Add output o's derivative (N,) in the map's own parameters, at a fixed state."""
     width, size = len(z), len(f.whiten)
     own = out[f.column + o * (width + 1 + size) :]
     for p in range(width):
@@ -132,31 +127,36 @@ def _derivative(f: PackedMap, o: int, z: np.ndarray, sensitivity: np.ndarray, ou
             sums += load(f.weights, (o, m)) * load(f.covariances, (1, m)) * (gap * gap * 2.0)
             sums += load(f.drift, (o, p, m)) * load(f.covariances, (0, m))
         out[f.column + len(f.linear) * (width + 1 + size) + p] += total(sums)
-    for p in range(len(sensitivity) if f.turn else 0):
-        for q in range(len(sensitivity)):
-            out[f.turn + p * len(sensitivity) + q] += (f.slope[o, p] - f.linear[o, p]) * z[q]
+    for p in range(states if f.turn else 0):
+        for q in range(states):
+            out[f.turn + p * states + q] += (f.slope[o, p] - f.linear[o, p]) * z[q]
 
 
 @inner
-def _apply(matrix: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-    """out ← F rows, where F is the first D columns of `matrix`. Seasons and lags make F mostly zero."""
-    for i in range(len(out)):
-        for j in range(len(out)):
-            out[i, j] = 0.0
-        for k in range(len(out)):
-            factor = matrix[i, k]
-            for j in range(len(out) if factor != 0 else 0):
-                out[i, j] += factor * rows[k, j]
+def _apply(matrix: np.ndarray, rows: np.ndarray, work: np.ndarray) -> None:
+    """rows ← F rows, where F is the first D columns of `matrix`. Two outputs share each load."""
+    size = len(rows)
+    for n in range(0, rows.shape[1], WIDTH):
+        for i in range(0, size, 2):
+            other, first, second = min(i + 1, size - 1), fill(0.0), fill(0.0)
+            for k in range(size):
+                value = load(rows, (k, n))
+                first += value * spread(matrix, (i, k))
+                second += value * spread(matrix, (other, k))
+            store(work, (i, 0), first)
+            store(work, (i + 1, 0), second)
+        for i in range(size):
+            store(rows, (i, n), load(work, (i, 0)))
 
 
 @inner
 def _transform(matrix: np.ndarray, covariance: np.ndarray, work: np.ndarray) -> None:
     """covariance ← F covariance Fᵀ."""
     _apply(matrix, covariance, work)
-    for i in range(len(work)):
+    for i in range(len(covariance)):
         for j in range(i):
-            work[i, j], work[j, i] = work[j, i], work[i, j]
-    _apply(matrix, work, covariance)
+            covariance[i, j], covariance[j, i] = covariance[j, i], covariance[i, j]
+    _apply(matrix, covariance, work)
 
 
 @inner
@@ -172,7 +172,7 @@ def _narrow(state: Filter, foreseen: float, noise: float, feedback: np.ndarray) 
 
 @inner
 def _restart(noise: Noise, state: Filter, trial: int) -> None:
-    size, sensitivity, own = len(noise.process), state.sensitivity[0], trial < len(noise.firsts)
+    size, sensitivity, own = len(noise.process), state.sensitivity, trial < len(noise.firsts)
     for d in range(size):
         state.z[d] = noise.firsts[trial, d] if own else noise.initial_mean[d]
         for k in range(size):
@@ -205,7 +205,7 @@ def run_predictor(
     its constant.
     """
     size, channels, z, covariance = len(noise.process), len(noise.observation), state.z, state.covariance
-    derive, loss, sensitivity = len(jacobian) > 0, 0.0, state.sensitivity[0]
+    derive, loss, sensitivity = len(jacobian) > 0, 0.0, state.sensitivity
     columns, known, noisy = sensitivity.shape[1], math.inf, False
     for e in range(channels):
         known = min(known, KNOWN * noise.observation[e])
@@ -251,7 +251,12 @@ def run_predictor(
                 gain[i] = (state.reach[0, i] + noise.gain[i, e] * least) * trust
             if derive:
                 row, scale = jacobian[t * channels + e], math.sqrt(weight / variance)
-                _derivative(h, e, z, sensitivity, row)
+                for n in range(0, columns, WIDTH):
+                    sums = fill(0.0)
+                    for d in range(size):
+                        sums += load(sensitivity, (d, n)) * spread(slope, d)
+                    store(row, n, sums)
+                _add_direct(h, e, z, size, row)
                 for n in range(0, columns, WIDTH):
                     value = load(row, n)
                     for d in range(size):
@@ -268,12 +273,12 @@ def run_predictor(
         _covariances(f, z, derive)
         for d in range(size):
             _output(f, d, z, size if derive or uncertain else 0)
-            if derive:
-                _derivative(f, d, z, sensitivity, state.sensitivity[1, d])
+        if derive:
+            _apply(f.slope, sensitivity, state.work)
+            for d in range(size):
+                _add_direct(f, d, z, size, sensitivity[d])
         for d in range(size):
             z[d] = min(max(f.value[d], -FARTHEST_STATE), FARTHEST_STATE)
-            for n in range(0, columns if derive else 0, WIDTH):
-                store(sensitivity, (d, n), load(state.sensitivity, (1, d, n)))
         if uncertain:
             _transform(f.slope, covariance, state.work)
             for d in range(size):

@@ -82,7 +82,7 @@ class Settings:
         backend: "fused" is the Numba kernel, "torch" the batched PyTorch path, "auto" the first where it applies.
         mode: "batch" smooths all the data at every step, and "svi" random segments.
         segment_length: Rows in each SVI segment.
-        num_segments: Segments in each SVI step, on each process.
+        num_segments: Segments in each SVI step, on each process. By default the processes share about 2,400 rows.
         buffer: Rows of context on either side of a segment.
         max_steps: The most steps to take, if the bound does not settle first.
         learning_rate: Adam's step in the logarithms of noises and kernel parameters.

@@ -166,9 +166,10 @@ class GPSSMModule(pl.LightningModule):
             self.trainer.should_stop |= self.finished
             return
         seed = derive_seed(self.settings.seed, MAIN_STREAM, schedule.step, self.global_rank)
-        minibatch = (
-            segments.random_segments(series, self._segments, seed) if self._segments else segments.everything(series)
-        )
+        shape = self._segments
+        if shape and not self.settings.num_segments:  # the ranks share a step's rows, so that it gets shorter
+            shape = shape._replace(number=max(2, math.ceil(shape.number / self.trainer.world_size)))
+        minibatch = segments.random_segments(series, shape, seed) if shape else segments.everything(series)
         with own_the_cores():
             rates = schedule.rho(), schedule.pace()
             outcome = self.learner.step(series, minibatch, rates, seed, self.optimizers(), self.manual_backward)

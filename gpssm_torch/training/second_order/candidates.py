@@ -209,7 +209,9 @@ class Workshop:
         )
 
 
-def run_all(jobs: Sequence[Callable[[], list[Candidate]]]) -> list[Candidate]:
+def run_all(jobs: Sequence[Callable[[], list[Candidate]]], *, in_turn: bool = False) -> list[Candidate]:
+    """Side by side, or `in_turn` if each job can keep all the workers busy."""
+
     def guarded(job: Callable[[], list[Candidate]]) -> list[Candidate]:
         with np.errstate(all="ignore"):  # a candidate may run away, and its errors then say so
             try:
@@ -217,4 +219,4 @@ def run_all(jobs: Sequence[Callable[[], list[Candidate]]]) -> list[Candidate]:
             except np.linalg.LinAlgError:
                 return []
 
-    return [candidate for found in shared_map(guarded, jobs) for candidate in found]
+    return [candidate for found in (map if in_turn else shared_map)(guarded, jobs) for candidate in found]

@@ -4,17 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpssm_torch.data.series import delayed
-from gpssm_torch.fused.arrays import carve, padded
-from gpssm_torch.fused.innovations import Filter, Noise, run_predictor
-from gpssm_torch.runtime.threads import stop_flag
+from gpssm_torch.fused.arrays import padded
+from gpssm_torch.fused.innovations import Noise
+from gpssm_torch.runtime.threads import shared_map
 from gpssm_torch.training.second_order.maps import LINEAR_PRECISION, Map
+from gpssm_torch.training.second_order.walker import Belief, Stretch, Walker, joined
 
-JACOBIAN_VALUES = 2**20  # the Jacobian exists only in blocks of about this size
+LONG_RECORD = 24_000  # rows, from which the normal equations are summed in stretches, side by side
+STRETCHES = 8  # whatever the number of workers, so that the sums are the same
 TURN_PRECISION = 4.0
 MOST_FIRSTS = 96  # numbers in all the first states that are parameters
 FIRST_WIDTH = 3.0  # a record often starts from rest, outside the states' usual spread
@@ -55,7 +57,7 @@ class Pass(NamedTuple):
     states: np.ndarray  # (T, D)
     gram: np.ndarray  # (N, N): JᵀJ for the whitened errors, if it was asked for
     pull: np.ndarray  # (N,): Jᵀe
-    beliefs: list[tuple[np.ndarray, np.ndarray]]  # means (D,) and covariances (D, D), where they were asked for
+    beliefs: list[Belief]  # where they were asked for
 
 
 @dataclass(frozen=True)
@@ -216,40 +218,39 @@ class Estimate:
 
         The predicted state is noted just `before` some rows, none of which may start a trial.
         """
-        (length, channels), size, edges = rows.outputs.shape, self.size, self.edges.tolist()
-        columns = padded(edges[-1] + 1) if derive else 0
+        (length, channels), count = rows.outputs.shape, int(self.edges[-1])
+        shared = derive and length >= LONG_RECORD
+        cuts = [length * k // STRETCHES for k in range(STRETCHES + 1)] if shared else [0, length]
+        results = np.empty((length, channels)), np.empty((length, channels)), np.empty((length, self.size))
+        arrays = rows.outputs, rows.inputs, rows.first * rows.first.cumsum(), *results
+        walker, beliefs = self._walker(process, count if derive and not shared else 0), {}
+        for start, stop in pairwise(sorted({*cuts, *before})):
+            beliefs[start] = walker.belief()
+            walker.walk(arrays, start, stop)
+
+        def stretch(span: tuple[int, int]) -> Stretch:
+            own = self._walker(process, count + self.size)
+            own.resume(beliefs[span[0]], count)
+            with np.errstate(all="ignore"):  # a thread does not inherit its caller's
+                own.walk(arrays, *span)  # it writes the same results again
+            return Stretch(own.gram, own.state.sensitivity)
+
+        gram = joined(shared_map(stretch, list(pairwise(cuts))), count) if shared else walker.gram
+        loss, noted = walker.loss if np.isfinite(walker.loss) else np.inf, sorted(beliefs.keys() & set(before))
+        return Pass(loss, *results, gram[:count, :count], gram[:count, -1:].ravel(), [beliefs[row] for row in noted])
+
+    def _walker(self, process: np.ndarray | None, count: int) -> Walker:
+        """With derivatives in `count` parameters, of which this estimate's come first."""
+        edges, columns = self.edges.tolist(), padded(count + 1) if count else 0
+        # Where most parameters are held, as in a chain of lags, their columns would take most of the time.
+        few = count and self.mask.mean() < 0.5
+        free = np.r_[np.flatnonzero(self.mask), edges[-1] : count, columns - 1] if few else slice(None)
         maps = [
-            part.packed(edge, edges[2] * bool(len(part.points)), derive)
+            part.packed(edge, edges[2] * bool(len(part.points)), count > 0)
             for part, edge in zip(self.maps, edges, strict=False)
         ]
-        arrays = self.gain, self.noise, np.zeros(size) if process is None else process
-        gain, observation, added, mean, covariance = map(
-            np.ascontiguousarray, (*arrays, self.initial_mean, self.initial_covariance)
+        arrays = self.gain, self.noise, np.zeros(self.size) if process is None else process
+        gain, observation, added, mean, covariance, firsts = map(
+            np.ascontiguousarray, (*arrays, self.initial_mean, self.initial_covariance, self.firsts)
         )
-        noise = Noise(gain, observation, added, float(self.dof), mean, covariance, np.ascontiguousarray(self.firsts))
-        first = rows.first * rows.first.cumsum()
-        shapes = self.transition.rates.shape, (size, size), (2, size, columns), (size, size), (2, size)
-        state = Filter(*carve(*shapes))
-        results = np.empty((length, channels)), np.empty((length, channels)), np.empty((length, size))
-        block = max(JACOBIAN_VALUES // columns, columns) // channels + 1 if derive else 2**14
-        jacobian, gram, loss = (
-            np.empty((min(block, length) * channels * derive, columns)),
-            np.zeros((columns, columns)),
-            0.0,
-        )
-        # Where most parameters are held, as in a chain of lags, their columns would take most of the time.
-        free: Any = np.r_[np.flatnonzero(self.mask), columns - 1] if derive and self.mask.mean() < 0.5 else slice(None)
-        cells = free if isinstance(free, slice) else np.ix_(free, free)
-        beliefs, noted = [], set(before)
-        for start, stop in pairwise(sorted({*range(0, length, block), *noted, length})):
-            if start in noted:
-                beliefs.append((state.z[:size].copy(), state.covariance.copy()))
-            if stop_flag()[0]:
-                raise InterruptedError
-            span = [part[start:stop] for part in (*rows[:2], first, *results)]
-            used = jacobian[: len(span[0]) * channels]
-            loss += run_predictor(*maps, noise, state, *span, used)
-            if derive:
-                gram[cells] += (picked := used[:, free]).T @ picked
-        kept = slice(edges[-1])
-        return Pass(loss if np.isfinite(loss) else np.inf, *results, gram[kept, kept], gram[kept, -1:].ravel(), beliefs)
+        return Walker(maps, Noise(gain, observation, added, float(self.dof), mean, covariance, firsts), columns, free)

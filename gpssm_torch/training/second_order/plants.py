@@ -18,7 +18,7 @@ from gpssm_torch.training.second_order.candidates import (
     scheme_for,
 )
 from gpssm_torch.training.second_order.convert import noises_of
-from gpssm_torch.training.second_order.estimate import Rows
+from gpssm_torch.training.second_order.estimate import LONG_RECORD, Rows
 from gpssm_torch.training.second_order.maps import Map
 from gpssm_torch.training.second_order.pilot import pilot_rows
 from gpssm_torch.training.second_order.pool import LOOP, from_loop, linear_in_place, linear_jobs, nonlinear_jobs
@@ -31,6 +31,7 @@ SHORT_RECORD = 2000
 GROWTH = 6
 MOST_ROWS = 100_000
 FINALISTS = 4
+HOPELESS = 1.0  # a linear model so far behind in log error gets no weight, and is kept only for comparison
 
 
 class PlantStage(Stage):
@@ -91,9 +92,15 @@ class PlantStage(Stage):
         leader, linear = self._leader(ranked), next((c for c in ranked if c.estimate.is_linear), None)
         best = [c for c in ranked if c.name != LOOP][: max(2, FINALISTS // (self.phase - 1) ** 2)]
         chosen = {id(c): c for c in (*best, leader, linear) if c is not None}.values()
-        found = run_all(
-            [partial(self._loop_on, shop, c) if c.name == LOOP else partial(shop.continued, c) for c in chosen]
-        )
+
+        def carry_on(candidate: Candidate) -> list[Candidate]:
+            if candidate.name == LOOP:
+                return self._loop_on(shop, candidate)
+            yardstick = candidate is linear and candidate.error > ranked[0].error + HOPELESS
+            return replace(shop, steps=min(shop.steps, 2) if yardstick else shop.steps).continued(candidate)
+
+        # Validation's refits see three quarters of the rows.
+        found = run_all([partial(carry_on, c) for c in chosen], in_turn=0.7 * len(rows.first) >= LONG_RECORD)
         # A winner that cannot afford these rows is better off as it is.
         if self._leader(found) and (ranked[0].estimate.is_linear or any(not c.estimate.is_linear for c in found)):
             self.candidates, self.seen = found, size
