@@ -1,6 +1,7 @@
 """The particle filter in batched PyTorch: any device, any model, and no host synchronisation in the time loop."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -76,14 +77,17 @@ def log_step_density(step: Move, x: Tensor) -> Tensor:
     return -(0.5 * ((x - step[0]) / std).square() + std.log()).sum(-1)
 
 
-def _effective_size(weights: Tensor) -> Tensor:
-    return torch.linalg.vecdot(weights, weights).reciprocal()
+def _mass_and_size(rows: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """The log sum and the effective sample size, both (B, T), of T rows of log weights (B, N)."""
+    weights = torch.stack(tuple(rows), 1)
+    top = weights.amax(-1, keepdim=True).clamp_(min=torch.finfo(weights.dtype).min)
+    total = weights.sub_(top).exp_().sum(-1)
+    return total.log() + top[..., 0], (total / torch.linalg.vector_norm(weights, dim=-1)).square_()
 
 
 class _Row(NamedTuple):
     """What a row's diagnostics need, each (B, N). The log weights are not normalised."""
 
-    before: Tensor  # of the row before
     selection: Tensor  # those by which parents were drawn
     after: Tensor
     fallback: Tensor  # the selection, had every parent's lookahead been the whole cloud's
@@ -129,7 +133,8 @@ class ParticleFilter:
         if start is not None:
             x = pick(x, draw_indices(start.log_weights.exp(), self.count, self.grid))
         selection = self.even if evidence is None else evidence
-        self._note(x, self.even, selection, correction, selection)
+        self.mass = self.even.logsumexp(-1, keepdim=True)  # of the last row that was diagnosed
+        self._note(x, selection, correction, selection)
 
     def _advance(self, t: int, keep: bool) -> None:
         previous, before = self.trace.points[-1], self.trace.log_weights[-1]
@@ -163,7 +168,7 @@ class ParticleFilter:
         if keep:
             self.trace.parents.append(parents)
             self.trace.steps.append(step)
-        self._note(x, before, selection, correction, fallback)
+        self._note(x, selection, correction, fallback)
 
     @staticmethod
     def _proposal(
@@ -191,16 +196,17 @@ class ParticleFilter:
             return None
         return self.model.log_likelihood(t, x) - site_value(site, x)
 
-    def _note(self, x: Tensor, before: Tensor, selection: Tensor, correction: Tensor | None, fallback: Tensor) -> None:
+    def _note(self, x: Tensor, selection: Tensor, correction: Tensor | None, fallback: Tensor) -> None:
         self.trace.points.append(x)
         self.trace.log_weights.append(self.even if correction is None else correction)
-        self.rows.append(_Row(before, selection, self.trace.log_weights[-1], fallback))
+        self.rows.append(_Row(selection, self.trace.log_weights[-1], fallback))
 
     def _diagnose(self) -> None:
-        before, selection, after, fallback = (torch.stack(part, 1) for part in zip(*self.rows, strict=True))
-        ess, mass = _effective_size(selection.softmax(-1)), selection.logsumexp(-1)
+        selections, afters, fallbacks = zip(*self.rows, strict=True)
+        (mass, ess), (after, final_ess) = _mass_and_size(selections), _mass_and_size(afters)
         if self.rescues:
-            mass = torch.where(ess < min(COLLAPSED, rescue_threshold(self.count)), fallback.logsumexp(-1), mass)
-        self.trace.log_evidence.append(mass - before.logsumexp(-1) + after.logsumexp(-1) - math.log(self.count))
-        self.trace.ess.append(torch.minimum(ess, _effective_size(after.softmax(-1))))
-        self.rows = []
+            mass = torch.where(ess < min(COLLAPSED, rescue_threshold(self.count)), _mass_and_size(fallbacks)[0], mass)
+        before = torch.cat([self.mass, after[:, :-1]], 1)
+        self.trace.log_evidence.append(mass - before + after - math.log(self.count))
+        self.trace.ess.append(torch.minimum(ess, final_ess))
+        self.rows, self.mass = [], after[:, -1:]
