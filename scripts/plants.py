@@ -16,6 +16,8 @@ HEADER = ["Plant", "Error (worst)", "In the band", "Width", "Fit (s)", "ARX", "N
 
 
 def figure(value: float) -> str:
+    if not value < 1e3:
+        return "Unstable"
     return np.format_float_positional(value, 3, fractional=False, trim="-")
 
 

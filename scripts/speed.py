@@ -7,9 +7,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import filter_baselines as baselines
@@ -25,6 +25,7 @@ import gpssm_torch as gpssm
 from gpssm_torch.smoothers.auxiliary import AuxiliaryModel, auxiliary_model
 
 Rows = Iterator[list[Any]]
+ROOT, FIRST_RELEASE = Path(__file__).resolve().parents[1], "812974a"
 KINK = gpssm.systems.kink(500).outputs
 fit = partial(gpssm.fit, progress=False)
 
@@ -122,21 +123,15 @@ def threads() -> Rows:
         torch.set_num_threads(count)
         job()
 
-    def independent() -> None:
-        count = torch.get_num_threads()
-        torch.set_num_threads(1)
-        with ThreadPoolExecutor(count) as pool:
-            list(pool.map(lambda _: [np.exp(block) for _ in range(300)][-1], range(2)))
-
-    model, block, (y, _, u) = kink_model(), np.linspace(0, 1, 200_000), gpssm.systems.spring(8000)
+    model, (y, _, u) = kink_model(), gpssm.systems.spring(80_000)
     segments = gpssm.systems.kink(24 * 120).outputs.reshape(24, 120, 1)
     jobs = {
-        "Two independent NumPy loops (the machine's limit)": independent,
         "A sweep of 24 segments": sweeper(frozen(model, segments), 512, "adapted", samples=1),
         "`log_prob` of 8 trials": partial(model.log_prob, gpssm.systems.kink(8000).outputs.reshape(8, -1, 1)),
         "`log_prob` of one long series": partial(model.log_prob, gpssm.systems.kink(65_536).outputs),
         "A plant's candidates, 1,000 rows": partial(fit, y[:1000], u[:1000], state_dim=2, max_steps=5),
-        "A plant's candidates, 8,000 rows": partial(fit, y, u, state_dim=2, max_steps=5),
+        "A plant's candidates, 8,000 rows": partial(fit, y[:8000], u[:8000], state_dim=2, max_steps=5),
+        "A plant's candidates, 80,000 rows": partial(fit, y, u, state_dim=4, max_steps=5),
     }
     for name, job in jobs.items():
         seconds = race({str(count): partial(on, count, job) for count in (1, 2)}, options.seeds)
@@ -163,6 +158,15 @@ def latency() -> Rows:
         ]
 
 
+def seconds_in(script: str, folder: str | Path = ROOT, **variables: str) -> list[float]:
+    """The times that a new process prints, which imports the package from `folder`."""
+    environment = os.environ | {"PYTHONPATH": str(folder)} | variables
+    output = subprocess.run(
+        [sys.executable, "-c", script], cwd=folder, env=environment, capture_output=True, check=True
+    )
+    return [float(word) for word in output.stdout.split()]
+
+
 def start_up() -> Rows:
     script = (
         "import time; t = time.time(); import gpytorch, pyro, pytorch_lightning, gpssm_torch as g; a = time.time(); "
@@ -170,10 +174,37 @@ def start_up() -> Rows:
         "print(a - t, time.time() - a)"
     )
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("First process", "Later processes"):
-            environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-            output = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True)
-            yield [name, *(f"{float(seconds):.1f}" for seconds in output.stdout.split())]
+        (imported, first), (_, later) = (seconds_in(script, NUMBA_CACHE_DIR=folder) for _ in range(2))
+    yield [f"{imported:.1f}", f"{first:.1f}", f"{later:.1f}", f"{(first - later) / imported:.1f}×"]
+
+
+def release() -> Rows:
+    """Against the first release, which git extracts from this clone."""
+    jobs = {
+        "`fit` of 500 kink rows": "g.fit(y[:500], state_dim=1, progress=False)",
+        "`fit` of 1,000 rows of a plant": "g.fit(plant[0], plant[2], state_dim=2, progress=False)",
+        "`log_prob` of 10⁶ kink rows": "model.log_prob(y)",
+        "`smooth` of 10⁶ kink rows": "model.smooth(y)",
+    }
+    script = (
+        "import timeit, gpssm_torch as g; y, plant = g.systems.kink(10**6).outputs, g.systems.spring(1000); "
+        "model = g.fit(y[:500], state_dim=1, progress=False); model.smooth(y[:500]); "
+        "g.fit(plant[0], plant[2], state_dim=2, max_steps=1, progress=False); "
+        f"print(*(timeit.timeit(job, number=1, globals=globals()) for job in {list(jobs.values())!r}))"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True, check=True)
+        subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+        times = [[seconds_in(script, place) for place in (folder, ROOT)] for _ in range(options.seeds)]
+    for name, old, new in zip(jobs, *np.median(times, 0), strict=True):
+        yield [name, f"{old:.1f}", f"{new:.1f}", f"{new / old:.2f}"]
+
+
+def variational() -> Rows:
+    data = task("dryer", 0)
+    loop = partial(fit, data.y, data.u, state_dim=data.state_dim, refine=False)
+    seconds = race({name: partial(loop, smoother=name) for name in ("kalman", "variational")}, options.seeds)
+    yield [*(f"{own:.1f}" for own in seconds.values()), f"{seconds['variational'] / seconds['kalman']:.1f}×"]
 
 
 def processes() -> Rows:
@@ -257,7 +288,9 @@ if __name__ == "__main__":
         "limit": (["Model", "ns per particle and step", "Operations", "ns at peak", "From the limit"], limit),
         "threads": (["Job", "Two threads against one"], threads),
         "latency": (["Call", "Time", "Faster than the PyTorch path"], latency),
-        "start": (["", "Import (s)", "A small `fit` and `forecast` (s)"], start_up),
+        "start": (["Import (s)", "First `fit` and `forecast` (s)", "Later (s)", "Compiling over importing"], start_up),
+        "release": (["Job", "First release (s)", "Now (s)", "Ratio"], release),
+        "variational": (["Kalman (s)", "Variational (s)", "Ratio"], variational),
         "processes": (["One process (s)", "Two (s)", "Gain"], processes),
         "answers": (["Command", "Seconds"], answers),
         "scans": (["Rows", "Operations in a training step with the parallel smoother"], scans),
