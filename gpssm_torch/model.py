@@ -11,28 +11,37 @@ from torch import Tensor, nn
 
 from gpssm_torch.data.frames import as_frame
 from gpssm_torch.data.series import Series
-from gpssm_torch.inference import mixture, ranges, simulation, sweeps
+from gpssm_torch.inference import ranges, simulation, sweeps
 from gpssm_torch.inference.estimates import estimate_states, sampled_rates
+from gpssm_torch.inference.mixture import Mixture
 from gpssm_torch.inference.results import Forecast, Sampled, Simulation, StateEstimate, in_layout
 from gpssm_torch.inference.slopes import linearised
-from gpssm_torch.inference.streams import online
 from gpssm_torch.inference.summary import Summary
+from gpssm_torch.online import updates
 from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import as_flag, given, require_count, warn_unused
 from gpssm_torch.runtime.seeds import derive_seed, resolve_seed, seeded
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.likelihoods.base import Likelihood
-from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.storage.files import read_stored, warn_if_unfinished, write_stored
-from gpssm_torch.storage.payload import build_parts, custom_roles, damage_reported, fill_parts, pack, payload_of
+from gpssm_torch.storage.payload import (
+    build_member,
+    custom_roles,
+    damage_reported,
+    fill_member,
+    pack,
+    payload_of,
+    stored_weights,
+)
 
 PREDICTIVE_PARTICLES = 512
 
 
-class GPSSM(Parts):
+class GPSSM(Member):
     """A Gaussian process state-space model with D states, U inputs and E channels. `fit` returns one.
 
     `y` is an array, tensor or frame of shape (T,), (T, E) or (B, T, E), or a list of trials, which gives a list
@@ -55,6 +64,22 @@ class GPSSM(Parts):
 
     def __init__(self, transition: Transition, likelihood: Likelihood, smoother: Smoother | None = None) -> None:
         super().__init__(transition, likelihood, smoother or ParticleSmoother(PREDICTIVE_PARTICLES))
+        self.others: tuple[Member, ...] = ()  # further members, which stay on the CPU. Their delays add to this one's
+        self.member_weights = np.ones((1, 1))
+
+    @property
+    def mixture(self) -> Mixture:
+        """This model as the leader of all its members. Internal."""
+        return Mixture((self, *self.others), self.member_weights)
+
+    @mixture.setter
+    def mixture(self, mixture: Mixture) -> None:
+        self.others = mixture.members[1:]
+        self.member_weights = mixture.weights
+
+    def forget_validation(self) -> None:
+        super().forget_validation()
+        self.mixture = Mixture((self,), np.ones((1, 1)))
 
     @property
     def state(self) -> Tensor:
@@ -121,7 +146,7 @@ class GPSSM(Parts):
         series, smoother, seed = self.series(y, inputs, horizon), self._smoother(num_particles), resolve_seed(seed)
         trials = range(len(series.lengths))
         simulation.require_path_memory(self, samples, horizon * len(trials), "horizon")
-        results = [mixture.forecast(self, series, b, smoother, samples, seed) for b in trials]
+        results = [self.mixture.forecast(series, b, samples, seed, smoother) for b in trials]
         for inputs, result in zip(series.inputs, results, strict=True):
             ranges.warn_if_unfamiliar(self, inputs[-horizon - 1 :], result.states)
         return in_layout(results, series, ahead=True)
@@ -223,18 +248,21 @@ class GPSSM(Parts):
         if not isinstance(forgetting, float | int) or not 0 < forgetting <= 1:
             raise ValueError(f"forgetting must be above 0 and at most 1, such as 0.999, got {forgetting!r}.")
         new_sequence, follow = as_flag("new_sequence", new_sequence), as_flag("follow", follow)
-        online.update(self, self.checked(y, inputs), new_sequence, float(forgetting), follow, resolve_seed(seed))
+        series = self.checked(y, inputs)
+        kept = updates.update(self, series, new_sequence, float(forgetting), follow, resolve_seed(seed))
+        if self.others:
+            self.mixture = self.mixture.faded(kept)
 
     def summary(self) -> str:
         """Whether to trust the model, in plain words: its accuracy, its bands, its range, and what to try next."""
-        return Summary.of(self)
+        return Summary.of(self.mixture)
 
     def _repr_html_(self) -> str:
-        return Summary.of(self)._repr_html_()
+        return Summary.of(self.mixture)._repr_html_()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its stream, to one file that `load` opens. The write is atomic."""
-        write_stored(pack(self), path)
+        write_stored(pack(self.mixture), path)
 
     def _blank(self, steps: int, inputs: Any) -> Series:
         """So many rows with nothing observed, on the index of the inputs if they have one."""
@@ -262,9 +290,10 @@ class GPSSM(Parts):
 def restore(payload: dict[str, Any], **custom: nn.Module | None) -> GPSSM:
     """The model in a payload of `pack`."""
     with damage_reported():
-        model = GPSSM(*build_parts(payload, custom))
-        fill_parts(model, payload)
-        model.others = [restore(member, **custom) for member in payload["others"]]
+        model = GPSSM(*build_member(payload, custom))
+        fill_member(model, payload)
+        others = [restore(member, **custom) for member in payload["others"]]
+        model.mixture = Mixture((model, *others), stored_weights(payload))
     return model
 
 

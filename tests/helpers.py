@@ -23,11 +23,14 @@ def same_state(first, second):
     """Whether every member has the same tensors, posterior and bands."""
 
     def tensors(model):
-        doubts = [root for part in (model.transition, model.likelihood) for root in (part.doubt or ())[:2]]
-        bands = [torch.as_tensor(value) for band in model.bands for value in band]
-        return [*model.state_dict().values(), *doubts, *bands, *(t for member in model.others for t in tensors(member))]
+        doubts = [root for part in (model.transition, model.likelihood) for root in (part.laplace or ())[:2]]
+        bands = [torch.as_tensor(value) for band in model.calibrations for value in band]
+        return [*model.state_dict().values(), *doubts, *bands]
 
-    a, b = tensors(first), tensors(second)
+    def of_mixture(mixture):
+        return [torch.tensor(mixture.weights), *(tensor for member in mixture.members for tensor in tensors(member))]
+
+    a, b = of_mixture(first.mixture), of_mixture(second.mixture)
     return first.state_dict().keys() == second.state_dict().keys() and len(a) == len(b) and all(map(torch.equal, a, b))
 
 

@@ -1,7 +1,8 @@
 import pytorch_lightning as pl
 import torch
 
-from gpssm_torch.training.second_order import estimate, plants
+from gpssm_torch.training.refine import estimate
+from gpssm_torch.training.selection import plant_stage as plants
 
 
 class Probe(pl.Callback):

@@ -153,7 +153,7 @@ class _Command(LightningCLI):
         model.save(folder / MODEL_FILE)
         scores = model.record.get("holdout", {})
         for name, text in [
-            *summary.facts(model, scores),
+            *summary.facts(model.mixture, scores),
             *summary.verdict(model, scores)[:3],
             *(("Warning", note) for note in summary.advice(model, scores)),
         ]:

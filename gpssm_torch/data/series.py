@@ -123,7 +123,7 @@ def delayed(inputs: np.ndarray, delay: Sequence[int]) -> np.ndarray:
     return np.take_along_axis(np.asarray(inputs), rows, 0)
 
 
-class Moments(NamedTuple):
+class ColumnMoments(NamedTuple):
     """Statistics of each column, shape (E,), over its observed values."""
 
     observed: np.ndarray
@@ -133,7 +133,7 @@ class Moments(NamedTuple):
     smallest: np.ndarray
 
 
-def column_moments(trials: Sequence[np.ndarray], transform: Callable[[Tensor], Tensor] | None = None) -> Moments:
+def column_moments(trials: Sequence[np.ndarray], transform: Callable[[Tensor], Tensor] | None = None) -> ColumnMoments:
     """After any `transform`. The deviation is exactly 0 for a column that is absent, or constant but for rounding."""
 
     def blocks() -> Iterator[np.ndarray]:
@@ -155,7 +155,7 @@ def column_moments(trials: Sequence[np.ndarray], transform: Callable[[Tensor], T
     mean = np.where(constant, low, total / np.maximum(count, 1))
     for block in blocks():
         squares += np.nansum((block - mean) ** 2, 0)
-    return Moments(count, mean, np.sqrt(squares / np.maximum(count, 1)) * ~constant, high, low)
+    return ColumnMoments(count, mean, np.sqrt(squares / np.maximum(count, 1)) * ~constant, high, low)
 
 
 def blocks_of(trial: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

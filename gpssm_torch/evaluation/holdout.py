@@ -11,7 +11,7 @@ from scipy import stats
 
 from gpssm_torch.data.series import Series, Window, blocks_of, column_moments
 from gpssm_torch.evaluation.baseline import Autoregression
-from gpssm_torch.inference import mixture, sweeps
+from gpssm_torch.inference import sweeps
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.seeds import seeded
@@ -127,7 +127,7 @@ def _by_horizon(model: GPSSM, linear: Autoregression, scored: Series, begin: int
     for origin in np.unique(np.linspace(begin, len(y) - horizon, ORIGINS).astype(int)):
         first, actual = max(0, origin - CONTEXT), y[origin : origin + horizon]
         past = replace(scored, outputs=[y[first:origin]], inputs=[u[first : origin + horizon]])
-        ours = mixture.forecast(model, past, 0, model.smoother, 64, 0).mean.cpu().numpy()
+        ours = model.mixture.forecast(past, 0, 64, 0).mean.cpu().numpy()
         theirs = linear.predict(np.r_[past.outputs[0], np.nan * actual], past.inputs[0])[-horizon:]
         errors.append((np.stack([ours, theirs]) - actual) / np.where(spread > 0, spread, np.nan))
     squares = torch.from_numpy(np.array(errors)).square().nanmean((0, 3))
@@ -142,7 +142,7 @@ def _forecast(model: GPSSM, reference: Series, scored: Series, begin: int) -> Sc
         return {}
     y = np.asarray(scored.outputs[0][:stop], float)
     past = replace(scored, outputs=[y[:begin]], inputs=[scored.inputs[0][:stop]])
-    result = mixture.forecast(model, past, 0, model.smoother, 128, 0)
+    result = model.mixture.forecast(past, 0, 128, 0)
     bands = torch.cat([result.mean[None], result.quantile([0.05, 0.95])]).double().cpu()
     actual = torch.tensor(y[begin:])
     inside = ((actual >= bands[1]) & (actual <= bands[2])).sum() / (~actual.isnan()).sum().clamp_min(1)

@@ -9,11 +9,11 @@ from gpssm_torch.inference.rates import mixed_rates
 from gpssm_torch.inference.results import StateEstimate
 from gpssm_torch.inference.sweeps import LOOKAHEAD, pieces
 from gpssm_torch.runtime.memory import require_memory
-from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.protocol import Smoother
 
 
-def rates_on(model: Parts, series: Series, window: Window, causal: bool) -> Tensor:
+def rates_on(model: Member, series: Series, window: Window, causal: bool) -> Tensor:
     """`mixed_rates` (T, E) of a window, which is given some rows on either side."""
     trial, start, stop = window
     first, last = max(0, start - LOOKAHEAD), min(stop + LOOKAHEAD, series.lengths[trial])
@@ -22,7 +22,7 @@ def rates_on(model: Parts, series: Series, window: Window, causal: bool) -> Tens
     ]
 
 
-def _with_masked_units(model: Parts, series: Series, window: Window, mean: Tensor, causal: bool) -> Tensor:
+def _with_masked_units(model: Member, series: Series, window: Window, mean: Tensor, causal: bool) -> Tensor:
     """`mean` (T, E), with better rates for the units that are missing beside others."""
     missing = np.isnan(series.outputs[window.trial][window.start : window.stop])
     masked = missing & ~missing.all(1, keepdims=True)
@@ -33,7 +33,7 @@ def _with_masked_units(model: Parts, series: Series, window: Window, mean: Tenso
 
 
 def estimate_states(
-    model: Parts, series: Series, smoother: Smoother, samples: int, seed: int, causal: bool
+    model: Member, series: Series, smoother: Smoother, samples: int, seed: int, causal: bool
 ) -> list[StateEstimate]:
     """Smoothed states for each trial, or if `causal`, filtered ones."""
     size, channels, rows = model.transition.state_dim, model.likelihood.output_dim, sum(series.lengths)
@@ -56,7 +56,7 @@ def estimate_states(
     return results
 
 
-def sampled_rates(model: Parts, series: Series, samples: int, seed: int) -> list[Tensor]:
+def sampled_rates(model: Member, series: Series, samples: int, seed: int) -> list[Tensor]:
     """For each trial, rates per bin (S, T, E) along smoothed paths, scaled so that their mean is the best estimate."""
     rows, channels = sum(series.lengths), model.likelihood.output_dim
     require_memory(

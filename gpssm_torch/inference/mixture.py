@@ -1,6 +1,7 @@
 """Forecasts whose paths come from several members."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from gpssm_torch.inference import simulation
 from gpssm_torch.inference.results import Forecast
 from gpssm_torch.inference.sweeps import Diverged
 from gpssm_torch.runtime.seeds import derive_seed
-from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.protocol import Smoother
 
 CONTEXT = 2000  # rows from which a further member finds its state
@@ -34,38 +35,45 @@ def _sound(paths: Tensor, past: Tensor, order: np.ndarray, seed: int) -> Tensor:
     return torch.from_numpy(index).to(paths.device)
 
 
-def forecast(model: Parts, series: Series, trial: int, smoother: Smoother, samples: int, seed: int) -> Forecast:
-    """Continue one trial. The states are the leader's, on every path."""
-    lead = simulation.forecast(model, series, trial, smoother, samples, seed)
-    if simulation.band_at(model, 1) is None:
-        return lead
-    length, total = len(series.outputs[trial]), len(series.inputs[trial])
-    bands = [simulation.band_at(member, total - length) for member in (model, *model.others)]
-    first, *counts = _counts(np.array([band.weight for band in bands if band]), samples)
-    recent, paths = series.select([Window(trial, max(0, length - CONTEXT), total)]), [lead.samples[:first]]
-    for k, (member, count) in enumerate(zip(model.others, counts, strict=True)):
-        if count:
-            with suppress(Diverged):
-                own = simulation.forecast(
-                    member, recent.delayed(member.delay), 0, member.smoother, count, derive_seed(seed, trial, 3 + k)
-                )
-                paths.append(own.samples.to(model.device, model.dtype))
-    drawn = torch.cat(paths) if sum(map(len, paths)) else lead.samples
-    standardise, rng = model.likelihood.standardise, np.random.default_rng(derive_seed(seed, trial))
-    past, order = (
-        standardise(torch.from_numpy(np.array(recent.outputs[0], float)).to(model.device)),
-        rng.permutation(samples),
-    )
-    kept = [_sound(standardise(part), past, order, derive_seed(seed, trial)) for part in (drawn, lead.samples)]
-    return Forecast(drawn.index_select(0, kept[0]), lead.states.index_select(0, kept[1]))
+@dataclass(frozen=True)
+class Mixture:
+    """K members, the leader first, and their `weights` (H, K) at each of the H horizons that were validated."""
 
+    members: tuple[Member, ...]
+    weights: np.ndarray
 
-def fade(model: Parts, kept: float) -> None:
-    """Only the leader learns from a stream, so the others keep just this share of their weight."""
-    for member in model.others:
-        member.bands = [band._replace(weight=band.weight * kept) for band in member.bands]
-    model.others = [member for member in model.others if max(band.weight for band in member.bands) > FADED]
-    model.bands = [
-        band._replace(weight=1 - sum(member.bands[k].weight for member in model.others))
-        for k, band in enumerate(model.bands)
-    ]
+    @property
+    def leader(self) -> Member:
+        return self.members[0]
+
+    def forecast(
+        self, series: Series, trial: int, samples: int, seed: int, smoother: Smoother | None = None
+    ) -> Forecast:
+        """Continue one trial. The states are the leader's, on every path."""
+        model = self.leader
+        lead = simulation.forecast(model, series, trial, smoother or model.smoother, samples, seed)
+        length, total = len(series.outputs[trial]), len(series.inputs[trial])
+        if (band := simulation.band_at(model, total - length)) is None:
+            return lead
+        first, *counts = _counts(self.weights[[own is band for own in model.calibrations].index(True)], samples)
+        recent, paths = series.select([Window(trial, max(0, length - CONTEXT), total)]), [lead.samples[:first]]
+        for k, (member, count) in enumerate(zip(self.members[1:], counts, strict=True)):
+            if count:
+                with suppress(Diverged):
+                    own = simulation.forecast(
+                        member, recent.delayed(member.delay), 0, member.smoother, count, derive_seed(seed, trial, 3 + k)
+                    )
+                    paths.append(own.samples.to(model.device, model.dtype))
+        drawn = torch.cat(paths) if sum(map(len, paths)) else lead.samples
+        standardise, rng = model.likelihood.standardise, np.random.default_rng(derive_seed(seed, trial))
+        past = standardise(torch.from_numpy(np.array(recent.outputs[0], float)).to(model.device))
+        order = rng.permutation(samples)
+        kept = [_sound(standardise(part), past, order, derive_seed(seed, trial)) for part in (drawn, lead.samples)]
+        return Forecast(drawn.index_select(0, kept[0]), lead.states.index_select(0, kept[1]))
+
+    def faded(self, kept: float) -> "Mixture":
+        """Only the leader learns from a stream, so the others keep just this share of their weight."""
+        weights = self.weights * kept
+        staying = [k for k in range(1, len(self.members)) if weights[:, k].max() > FADED]
+        weights[:, 0] = 1 - weights[:, staying].sum(1)
+        return Mixture((self.leader, *(self.members[k] for k in staying)), weights[:, [0, *staying]])

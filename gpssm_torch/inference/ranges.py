@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from gpssm_torch.data.series import Series
-from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.ssm.member import Member
 
 MARGIN = 0.25  # of the range that it learned
 
@@ -17,7 +17,7 @@ def _beyond(values: np.ndarray, learned: np.ndarray) -> np.ndarray:
     return np.flatnonzero((values.min(0) < learned[0] - slack) | (values.max(0) > learned[1] + slack))
 
 
-def warn_if_unfamiliar(model: Parts, inputs: np.ndarray, states: Tensor) -> None:
+def warn_if_unfamiliar(model: Member, inputs: np.ndarray, states: Tensor) -> None:
     """For the `inputs` (T, U) and sampled `states` (S, T, D) of a run, in the user's units."""
     if "input_range" in model.record:
         learned = model.record["input_range"].numpy()
@@ -38,7 +38,7 @@ def warn_if_unfamiliar(model: Parts, inputs: np.ndarray, states: Tensor) -> None
             )
 
 
-def widen(model: Parts, series: Series) -> None:
+def widen(model: Member, series: Series) -> None:
     """After learning from a further chunk. Its states are not tracked, so their range no longer holds."""
     model.record.pop("state_range", None)
     if "input_range" in model.record:

@@ -7,10 +7,10 @@ from gpssm_torch.smoothers.auxiliary import EmissionModel, auxiliary_model
 from gpssm_torch.smoothers.kalman import gaussian_pass
 from gpssm_torch.smoothers.parallel import ParallelSmoother, parallel_filter
 from gpssm_torch.ssm.dynamics import join
-from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.ssm.member import Member
 
 
-def own_rates(model: Parts, batch: Batch, causal: bool = False) -> tuple[Tensor, Tensor]:
+def own_rates(model: Member, batch: Batch, causal: bool = False) -> tuple[Tensor, Tensor]:
     """The mean states with the inputs (B, T, P), and the emission's expected rates (B, T, E).
 
     An unobserved unit's rate is the mean of a wide log-normal, which a few sampled paths estimate badly.
@@ -25,7 +25,7 @@ def own_rates(model: Parts, batch: Batch, causal: bool = False) -> tuple[Tensor,
     return join(means, batch.inputs), model.likelihood.expected_rates(batch, means, roots)
 
 
-def mixed_rates(model: Parts, batch: Batch, causal: bool) -> Tensor:
+def mixed_rates(model: Member, batch: Batch, causal: bool) -> Tensor:
     """The rates (B, T, E) of the emission and of the tuning curves, by their shares."""
     z, rates = own_rates(model, batch, causal)
     rates = rates * (1 - sum(tuning.share for tuning in model.tunings))

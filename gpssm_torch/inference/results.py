@@ -33,7 +33,7 @@ class Result:
         return naming.joined([frame_of(own.columns(naming.names), naming.only(k)) for k, own in enumerate(trials)])
 
 
-class Trials(list[Any]):
+class TrialResults(list[Any]):
     """A list with one result for each trial."""
 
     _naming: Naming
@@ -141,7 +141,7 @@ def in_layout(results: list[Any], series: Series, ahead: bool = False) -> Any:
             object.__setattr__(result, "_naming", naming.only(trial))
     if series.layout == "single":
         return results[0]
-    whole: Any = Trials(results)
+    whole: Any = TrialResults(results)
     if series.layout == "stacked":
         whole = type(results[0])(
             *(torch.stack([getattr(r, part.name) for r in results]) for part in fields(results[0]))

@@ -22,11 +22,11 @@ from gpssm_torch.smoothers.cpu.packing import obstacle
 from gpssm_torch.ssm.dynamics import Dynamics, join
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.likelihoods.linear import ROWS_AT_ONCE
-from gpssm_torch.ssm.parts import Band, Parts
+from gpssm_torch.ssm.member import Calibration, Member
 from gpssm_torch.ssm.protocol import Smoother
 
 
-def require_path_memory(model: Parts, samples: int, steps: int, argument: str) -> None:
+def require_path_memory(model: Member, samples: int, steps: int, argument: str) -> None:
     """Refuse a simulation that cannot fit."""
     transition, width = model.transition, model.transition.state_dim + model.likelihood.output_dim
     function = 3 * WAVES * (len(transition.gp.variational_strategy.inducing_points) + width)
@@ -36,12 +36,12 @@ def require_path_memory(model: Parts, samples: int, steps: int, argument: str) -
     )
 
 
-def _is_fused(model: Parts, dynamics: Dynamics) -> bool:
+def _is_fused(model: Member, dynamics: Dynamics) -> bool:
     return driver.permitted(obstacle(dynamics.function.gp), model.backend)
 
 
 def run_paths(
-    model: Parts, dynamics: Dynamics, functions: Functions, x: Tensor, inputs: Tensor, noise: float, seed: int
+    model: Member, dynamics: Dynamics, functions: Functions, x: Tensor, inputs: Tensor, noise: float, seed: int
 ) -> Tensor:
     """States (S, T, D) from x (S, D) under `inputs` (T, U), each under its own function. `noise` scales Q's root."""
     white = noise > 0 and model.transition.variance != "rbf" and not functions.has_residual
@@ -60,14 +60,14 @@ def run_paths(
     return torch.stack(rows, 1)
 
 
-def band_at(model: Parts, horizon: int) -> Band | None:
+def band_at(model: Member, horizon: int) -> Calibration | None:
     """The validation whose horizon is nearest, by ratio. It is void once the transition has lost its posterior."""
-    if model.transition.doubt is None:
+    if model.transition.laplace is None:
         return None
-    return min(model.bands, key=lambda band: abs(math.log(band.horizon / horizon)), default=None)
+    return min(model.calibrations, key=lambda band: abs(math.log(band.horizon / horizon)), default=None)
 
 
-def _disturbance(band: Band, count: int, steps: int) -> Tensor:
+def _disturbance(band: Calibration, count: int, steps: int) -> Tensor:
     """Paths (S, T, E) in opposite pairs. Each has a variance of its own, as the band's is only an estimate."""
     rng, pairs = seeds.numpy_generator(), (count + 1) // 2
     shocks = rng.standard_normal((pairs, steps, len(band.variance))) * np.sqrt(
@@ -81,8 +81,8 @@ def _disturbance(band: Band, count: int, steps: int) -> Tensor:
 
 
 def _emission_change(likelihood: Likelihood, normal: Tensor, states: Tensor, inputs: Tensor) -> Tensor:
-    assert likelihood.doubt is not None
-    linear, weights = likelihood.doubt.changes(normal)
+    assert likelihood.laplace is not None
+    linear, weights = likelihood.laplace.changes(normal)
     size = states.shape[-1]
     change = states @ linear[..., :size].mT + affine_change(linear[..., size:], inputs)
     if likelihood.gp is not None:
@@ -91,7 +91,7 @@ def _emission_change(likelihood: Likelihood, normal: Tensor, states: Tensor, inp
     return change
 
 
-def simulate(model: Parts, start: Tensor, inputs: Tensor, batch: Batch, noisy: bool, seed: int) -> Simulation:
+def simulate(model: Member, start: Tensor, inputs: Tensor, batch: Batch, noisy: bool, seed: int) -> Simulation:
     """Run from `start` (S, D) under `inputs` (T, U), and observe the last rows, which `batch` describes."""
     transition, likelihood, steps = model.transition, model.likelihood, batch.lengths[0]
     dynamics, band = transition.dynamics(), band_at(model, steps)
@@ -110,7 +110,7 @@ def simulate(model: Parts, start: Tensor, inputs: Tensor, batch: Batch, noisy: b
     return Simulation(*(part.to(model.dtype) for part in restored))
 
 
-def forecast(model: Parts, series: Series, trial: int, smoother: Smoother, samples: int, seed: int) -> Forecast:
+def forecast(model: Member, series: Series, trial: int, smoother: Smoother, samples: int, seed: int) -> Forecast:
     """Continue one trial for as many rows as its inputs outlast its outputs."""
     length, total = len(series.outputs[trial]), len(series.inputs[trial])
     cloud = final_cloud(model, series.select([Window(trial, 0, length)]), smoother, derive_seed(seed, trial, 0))

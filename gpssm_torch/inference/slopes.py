@@ -6,11 +6,11 @@ from torch import Tensor
 
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.ssm.dynamics import jacobian
-from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.ssm.member import Member
 
 
 @torch.inference_mode(False)
-def linearised(model: Parts, z: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def linearised(model: Member, z: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """See `GPSSM.linearise`. `z` (P,) holds the standardised state and inputs."""
     if z.ndim != 1 or not bool(z.isfinite().all()):
         raise ValueError("state and inputs must each be one finite row, of the shapes (D,) and (U,).")

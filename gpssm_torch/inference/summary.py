@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from html import escape
 
-from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.inference.mixture import Mixture
+from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.record import Scores
 
 
-def with_components(model: Parts) -> Parts | None:
+def with_components(mixture: Mixture) -> Member | None:
     """The first member that has a trend and seasons as states."""
-    return next((member for member in (model, *model.others) if member.record.get("components")), None)
+    return next((member for member in mixture.members if member.record.get("components")), None)
 
 
-def facts(model: Parts, scores: Scores) -> list[tuple[str, str]]:
+def facts(mixture: Mixture, scores: Scores) -> list[tuple[str, str]]:
     """Labelled lines about the model, its training and its held-out `scores`."""
+    model = mixture.leader
     record, transition = model.record, model.transition
     points = len(transition.gp.variational_strategy.inducing_points)
     sizes = (
@@ -29,7 +31,7 @@ def facts(model: Parts, scores: Scores) -> list[tuple[str, str]]:
     if set(model.transform) != {1}:
         names = {1.0: "none", 0.5: "square root", 0.0: "logarithm"}
         lines.append(("Transform", ", ".join(names.get(power, f"power {power:g}") for power in model.transform)))
-    if member := with_components(model):
+    if member := with_components(mixture):
         periods = sorted({part["period"] for part in member.record["components"]} - {0})
         lines.append(("Seasons", f"every {' and '.join(f'{p:.4g}' for p in periods)} rows" if periods else "none"))
     if validation := record.get("validation"):
@@ -61,7 +63,7 @@ def facts(model: Parts, scores: Scores) -> list[tuple[str, str]]:
     return lines
 
 
-def advice(model: Parts, scores: Scores) -> list[str]:
+def advice(model: Member, scores: Scores) -> list[str]:
     """One sentence or two for each thing that looks wrong."""
     record, notes = model.record, list(model.record.get("notes", ()))
     if "bound" in record:
@@ -98,7 +100,7 @@ def advice(model: Parts, scores: Scores) -> list[str]:
     return notes
 
 
-def _accuracy(model: Parts, scores: Scores) -> str:
+def _accuracy(model: Member, scores: Scores) -> str:
     if "bits_per_spike" in scores:
         gain = scores["bits_per_spike"]
         return (
@@ -123,16 +125,16 @@ def _accuracy(model: Parts, scores: Scores) -> str:
     return f"{where} have {ours / max(theirs, 1e-300):.1f} times the error of a linear model's."
 
 
-def _bands(model: Parts, scores: Scores) -> str:
+def _bands(model: Member, scores: Scores) -> str:
     if "coverage" not in scores:
-        made = "Its bands allow for the errors that validation saw, but" if model.bands else "Its bands"
+        made = "Its bands allow for the errors that validation saw, but" if model.calibrations else "Its bands"
         return f"{made} have not been checked on fresh rows."
     cover = scores["coverage"]
     word = "are too narrow" if cover < 0.75 else "hold, and may be wider than they need be" if cover > 0.985 else "hold"
     return f"Its bands {word}: {cover:.0%} of the held-out values fell inside the 90% band."
 
 
-def _range(model: Parts) -> str:
+def _range(model: Member) -> str:
     if "input_range" not in model.record:
         return "Trust it only while the system behaves as it did in training."
     names, units = (
@@ -149,7 +151,7 @@ def _range(model: Parts) -> str:
     )
 
 
-def verdict(model: Parts, scores: Scores) -> list[tuple[str, str]]:
+def verdict(model: Member, scores: Scores) -> list[tuple[str, str]]:
     """Four answers in plain words, of which the last can have several lines."""
     if not model.record:
         return [("Accuracy", "This model has not been trained.")]
@@ -179,9 +181,10 @@ class Summary(str):
     lines: list[tuple[str, str]]
 
     @staticmethod
-    def of(model: Parts) -> "Summary":
+    def of(mixture: Mixture) -> "Summary":
+        model = mixture.leader
         scores = model.record.get("holdout", {})
-        lines = verdict(model, scores) + [line for line in facts(model, scores) if scores or line[0] != "Held out"]
+        lines = verdict(model, scores) + [line for line in facts(mixture, scores) if scores or line[0] != "Held out"]
         summary = Summary("\n".join(f"{name + ':':11}{text}" for name, text in lines))
         summary.lines = lines
         return summary

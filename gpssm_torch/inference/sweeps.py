@@ -16,7 +16,7 @@ from gpssm_torch.runtime.threads import own_the_cores, parallel_map, worker_coun
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.smoothers.gaussian import moments
 from gpssm_torch.smoothers.particle import ParticleSmoother
-from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.protocol import Cloud, Smoother, Sweep
 
 BLOCK_VALUES = 2**24  # about how many numbers one sweep may hold
@@ -40,7 +40,7 @@ class Piece(NamedTuple):
 
 
 def sweep(
-    model: Parts, batch: Batch, smoother: Smoother, samples: int, seed: int, start: Cloud | None, causal: bool = False
+    model: Member, batch: Batch, smoother: Smoother, samples: int, seed: int, start: Cloud | None, causal: bool = False
 ) -> Sweep:
     """Run the predictive model, and refuse a result that is not finite."""
     predictive = auxiliary_model(model.transition, model.likelihood, batch, model.dtype)
@@ -53,7 +53,7 @@ def sweep(
     return result
 
 
-def _block_rows(model: Parts, smoother: Smoother, samples: int, causal: bool) -> int:
+def _block_rows(model: Member, smoother: Smoother, samples: int, causal: bool) -> int:
     size, channels = model.transition.state_dim, model.likelihood.output_dim
     if samples and not causal and model.transition.integrators and isinstance(smoother, ParticleSmoother):
         return 2 * LOOKAHEAD  # noiseless states tie paths to their ancestry, which thins out with length
@@ -61,7 +61,7 @@ def _block_rows(model: Parts, smoother: Smoother, samples: int, causal: bool) ->
     return max(2 * LOOKAHEAD, BLOCK_VALUES // (trace + 3 * samples * (size + channels) + 20 * channels + 100))
 
 
-def _side_by_side(model: Parts, smoother: Smoother) -> bool:
+def _side_by_side(model: Member, smoother: Smoother) -> bool:
     return isinstance(smoother, ParticleSmoother) and model.device.type == "cpu"
 
 
@@ -78,7 +78,7 @@ def similar_lengths(windows: list[Window], rows: int) -> Iterator[list[Window]]:
 
 
 def pieces(
-    model: Parts, series: Series, smoother: Smoother, samples: int, seed: int, causal: bool = False
+    model: Member, series: Series, smoother: Smoother, samples: int, seed: int, causal: bool = False
 ) -> Iterator[Piece]:
     """Sweep short trials together, and long ones block by block with the filter carried across."""
     rows = _block_rows(model, smoother, samples, causal)
@@ -110,7 +110,7 @@ class _Block(NamedTuple):
     seam: Tensor  # (S, D): its samples of the row before its first
 
 
-def _block(model: Parts, series: Series, window: Window, job: _Job, entry: Cloud | None) -> _Block:
+def _block(model: Member, series: Series, window: Window, job: _Job, entry: Cloud | None) -> _Block:
     """Without an `entry`, it finds its own from the rows before it."""
     (trial, start, stop), (smoother, samples, seed, causal) = window, job
     seed, overlap = derive_seed(seed, trial, start), min(start, 1)
@@ -153,7 +153,7 @@ def _joined(states: Tensor, seam: Tensor, before: Tensor) -> Tensor:
     return states[torch.from_numpy(linear_sum_assignment(torch.cdist(before, seam).square())[1])]
 
 
-def _blocks(model: Parts, series: Series, trial: int, rows: int, job: _Job) -> Iterator[Piece]:
+def _blocks(model: Member, series: Series, trial: int, rows: int, job: _Job) -> Iterator[Piece]:
     """A particle filter is slow and forgets its start, so its blocks run side by side. One that has not is redone."""
     windows = [
         Window(trial, start, min(start + rows, series.lengths[trial]))
@@ -177,7 +177,7 @@ def _blocks(model: Parts, series: Series, trial: int, rows: int, job: _Job) -> I
             yield last
 
 
-def log_probs(model: Parts, series: Series, smoother: Smoother, seed: int) -> list[Tensor]:
+def log_probs(model: Member, series: Series, smoother: Smoother, seed: int) -> list[Tensor]:
     """One-step log densities (T,) for each trial."""
     results = [model.marker.new_empty(length) for length in series.lengths]
     for (trial, start, stop), _, log_evidence, _, _ in pieces(model, series, smoother, 0, seed):
@@ -185,7 +185,7 @@ def log_probs(model: Parts, series: Series, smoother: Smoother, seed: int) -> li
     return results
 
 
-def final_cloud(model: Parts, series: Series, smoother: Smoother, seed: int) -> Cloud:
+def final_cloud(model: Member, series: Series, smoother: Smoother, seed: int) -> Cloud:
     """The filter after the last row of a single trial."""
     for piece in pieces(model, series, smoother, 0, seed):
         cloud = piece.cloud

@@ -7,15 +7,15 @@ from matplotlib.axes import Axes
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
 from gpssm_torch.report.drawing import draw_band, label_time
-from gpssm_torch.ssm.record import Found
+from gpssm_torch.ssm.record import ComponentRecord
 
 
-def title(part: Found) -> str:
+def title(part: ComponentRecord) -> str:
     return f"season of {part['period']:.4g} rows" if part["period"] else "trend"
 
 
 @torch.no_grad()
-def sampled(model: GPSSM, series: Series, part: Found) -> np.ndarray:
+def sampled(model: GPSSM, series: Series, part: ComponentRecord) -> np.ndarray:
     """Smoothed samples (S, T) of one component on one trial, in the channel's units after any transform."""
     states, channel, own = (
         model.smooth(series.outputs[0], num_samples=100, seed=0).states,
@@ -29,7 +29,7 @@ def sampled(model: GPSSM, series: Series, part: Found) -> np.ndarray:
     )
 
 
-def draw(ax: Axes, model: GPSSM, series: Series, part: Found, name: str) -> None:
+def draw(ax: Axes, model: GPSSM, series: Series, part: ComponentRecord, name: str) -> None:
     values = sampled(model, series, part)
     low, high = np.quantile(values, [0.05, 0.95], 0)
     draw_band(ax, 0, None, values.mean(0), low, high, title(part))

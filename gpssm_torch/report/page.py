@@ -97,7 +97,7 @@ def _fit(model: GPSSM, series: Series, trial: int, channels: list[int], bin_widt
             WIDE,
             f"Fit of {output_name(model, channel)}",
         )
-    if member := summary.with_components(model):
+    if member := summary.with_components(model.mixture):
         after = ", after its transform," * (model.likelihood.warp is not None)
         yield heading("Trend and seasons", f"Each channel{after} is their sum, plus a remainder and noise.")
         for part in (part for part in member.record["components"] if part["channel"] in channels):
@@ -181,7 +181,10 @@ def _sections(model: GPSSM, series: Series, scores: Scores, source: str) -> Iter
     yield f'<div class="verdict{doubtful}">{html_table(summary.verdict(model, scores))}</div>'
     yield heading("The run", "What was fitted, and the figures behind the verdict.")
     yield html_table(
-        [("Data", f"{source}: {', '.join(names[:12])}{', …' * (len(names) > 12)}"), *summary.facts(model, scores)]
+        [
+            ("Data", f"{source}: {', '.join(names[:12])}{', …' * (len(names) > 12)}"),
+            *summary.facts(model.mixture, scores),
+        ]
     )
     sections = [_held_out(model, series, scores), _fit(model, series, trial, channels, bin_width)]
     sections += [_residuals(model, series, trial, channels)] * (

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.quantities import Quantity, affine, logarithmic
 from gpssm_torch.ssm.transition import Transition
 
@@ -43,7 +43,7 @@ def _of_transition(transition: Transition) -> dict[str, Quantity]:
     return table
 
 
-def quantities(model: Parts, required: Mapping[str, Any] | None = None) -> dict[str, Quantity]:
+def quantities(model: Member, required: Mapping[str, Any] | None = None) -> dict[str, Quantity]:
     """Every named parameter of this model. Raises if one of the `required` names is not among them."""
     table = _of_transition(model.transition)
     table |= model.likelihood.quantities(model.transition.state_scaler, model.transition.input_scaler)
@@ -64,14 +64,14 @@ def _shaped(name: str, given: Any, current: Tensor) -> Tensor:
         raise ValueError(f"fixed[{name!r}] must be a number or have shape {tuple(current.shape)}.") from error
 
 
-def open_entries(model: Parts, values: Mapping[str, Any]) -> dict[str, Tensor]:
+def open_entries(model: Member, values: Mapping[str, Any]) -> dict[str, Tensor]:
     """For each of the fixed `values`, which of its entries are NaN, and so are to be learned."""
     table = quantities(model, values) if values else {}
     return {name: _shaped(name, value, table[name].get()).isnan().cpu() for name, value in values.items()}
 
 
 @torch.no_grad()
-def fix(model: Parts, values: Mapping[str, Any]) -> None:
+def fix(model: Member, values: Mapping[str, Any]) -> None:
     """Set the named parameters, and keep optimisers off them. An entry that is NaN stays as it is, and free."""
     for name, quantity in quantities(model, values).items():  # in the table's order: offsets follow their matrices
         if name not in values:
@@ -90,7 +90,7 @@ def fix(model: Parts, values: Mapping[str, Any]) -> None:
             quantity.parameter.requires_grad_(bool(free.any()))
 
 
-def log_prior(model: Parts, priors: Mapping[str, Distribution]) -> Any:
+def log_prior(model: Member, priors: Mapping[str, Distribution]) -> Any:
     """The summed log density of the named parameters under their priors, or 0 if there are none."""
     if not priors:
         return 0.0

@@ -5,7 +5,7 @@ from typing import Any, Literal, TypedDict
 from torch import Tensor
 
 
-class Tried(TypedDict):
+class StartRecord(TypedDict):
     """One start of the search, and its bound per row."""
 
     state_dim: int
@@ -32,7 +32,7 @@ class Scores(TypedDict, total=False):
     horizon_errors: Tensor  # (2, H): our RMSE and the baseline's at each horizon, over the channels' spread
 
 
-class Judged(TypedDict):
+class CandidateRecord(TypedDict):
     """One candidate, and its weight in long forecasts."""
 
     name: str
@@ -41,7 +41,7 @@ class Judged(TypedDict):
     weight: float
 
 
-class Found(TypedDict):
+class ComponentRecord(TypedDict):
     """One channel's trend, or one of its seasons: the part of its mean that the states `start:stop` make."""
 
     channel: int
@@ -59,7 +59,7 @@ class Validation(TypedDict):
     training_error: float  # when it did see them
     linear_error: float  # of the best linear candidate
     constant_error: float  # of the outputs' mean
-    candidates: list[Judged]
+    candidates: list[CandidateRecord]
 
 
 class Record(TypedDict, total=False):
@@ -70,7 +70,7 @@ class Record(TypedDict, total=False):
     source: dict[str, Any]  # how the command read them
     notes: list[str]  # warnings about them, and about the model
     start: str
-    starts: list[Tried]
+    starts: list[StartRecord]
     mode: Literal["batch", "svi"]
     smoother: dict[str, Any]  # the name and options of the one that trained
     bound: Tensor  # (steps,), per row
@@ -82,7 +82,7 @@ class Record(TypedDict, total=False):
     validation: Validation
     input_range: Tensor  # (2, U): the least and the greatest inputs that it has learned from
     state_range: Tensor  # (2, D), in standard units
-    components: list[Found]
+    components: list[ComponentRecord]
     held: list[str]  # the parameters that were fixed or had priors, which `update` leaves alone
     stable: bool
     end: float  # the time of the stream's last row: a number, or seconds

@@ -13,7 +13,7 @@ from pyro.params import param_with_module_name
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
-from gpssm_torch.gp.doubt import Doubt
+from gpssm_torch.gp.laplace import LaplacePosterior
 from gpssm_torch.gp.sparse import SparseGP
 from gpssm_torch.gp.statistics import Statistics
 
@@ -27,7 +27,7 @@ class Host(Protocol):
     linear: Tensor
     log_noise: nn.Parameter
     integrators: int
-    doubt: Doubt | None
+    laplace: LaplacePosterior | None
 
     @property
     def variance(self) -> str: ...
@@ -112,7 +112,7 @@ def adopt(transition: Host, name: str) -> None:
     precision = torch.cholesky_inverse(torch.linalg.cholesky((q.root.mT @ root) @ (root.mT @ q.root)))
     eye = torch.diag_embed(torch.ones_like(loc))
     transition.gp.variational_strategy.set_optimum(Statistics((precision @ mean).squeeze(-1), precision - eye))
-    transition.doubt = None  # the guide is now the whole posterior
+    transition.laplace = None  # the guide is now the whole posterior
     if f"{name}.linear" in store:
         transition.linear[transition.integrators :] = store[f"{name}.linear"]
     store[f"{name}.loc"], store[f"{name}.scale"] = torch.zeros_like(loc), torch.ones_like(loc)

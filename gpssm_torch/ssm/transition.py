@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from gpssm_torch.data.batch import Scaler
 from gpssm_torch.data.frames import rows_by_name
 from gpssm_torch.data.series import Conventions, Names
-from gpssm_torch.gp.doubt import Doubt
 from gpssm_torch.gp.functions import Functions
+from gpssm_torch.gp.laplace import LaplacePosterior
 from gpssm_torch.gp.linear import LinearGP
 from gpssm_torch.gp.posterior import Basis
 from gpssm_torch.gp.sparse import DoubleModule, SparseGP, is_plain
@@ -85,7 +85,7 @@ class Transition(DoubleModule):
         self.input_names: Names = None
         self.state_names: Names = None  # the channels', if the states are those
         self.conventions = Conventions()
-        self.doubt: Doubt | None = None
+        self.laplace: LaplacePosterior | None = None
         self.occupied: Tensor | None = None  # (1 + D, D): the moments of all the states, if p(x₀) has others
         self.tie_integrators()
 
@@ -155,12 +155,12 @@ class Transition(DoubleModule):
         `gain` scales those. They come in opposite pairs, which steadies their mean.
         """
         normal = changes = None
-        if self.doubt is not None:
-            half = gain * seeds.normal(self.linear, (count + 1) // 2, self.doubt.linear.shape[-1])
+        if self.laplace is not None:
+            half = gain * seeds.normal(self.linear, (count + 1) // 2, self.laplace.linear.shape[-1])
             normal = torch.stack([half, -half], 1).flatten(0, 1)[:count]
-            if self.doubt.stable:
-                normal = normal * self._stable_shares(self.doubt.changes(normal)[0]).unsqueeze(1)
-            changes = self.doubt.changes(normal)
+            if self.laplace.stable:
+                normal = normal * self._stable_shares(self.laplace.changes(normal)[0]).unsqueeze(1)
+            changes = self.laplace.changes(normal)
         return Functions.draw(self.gp.posterior(), count, with_residual=self.variance == "gp", changes=changes), normal
 
     def _stable_shares(self, changes: Tensor) -> Tensor:

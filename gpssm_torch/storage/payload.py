@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.kernels import ScaleKernel
 from torch import nn
@@ -12,15 +13,17 @@ from torch import nn
 from gpssm_torch.data.clock import Step
 from gpssm_torch.data.series import Conventions
 from gpssm_torch.data.warp import Warp
-from gpssm_torch.gp.doubt import Doubt
+from gpssm_torch.gp.laplace import LaplacePosterior
+from gpssm_torch.inference.mixture import Mixture
 from gpssm_torch.runtime.seeds import borrowed, seeded
 from gpssm_torch.smoothers.registry import build_smoother, describe_smoother
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.likelihoods.gp import GPLikelihood
 from gpssm_torch.ssm.likelihoods.linear import LinearLikelihood
 from gpssm_torch.ssm.likelihoods.module import ModuleLikelihood
-from gpssm_torch.ssm.parts import Alarm, Band, Ledger, Parts, Stream
+from gpssm_torch.ssm.member import Calibration, Member
 from gpssm_torch.ssm.protocol import Smoother
+from gpssm_torch.ssm.stream import Cusum, OnlineState, Stream
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.ssm.tuning import Tuning
 from gpssm_torch.storage import blueprint
@@ -93,8 +96,19 @@ def custom_roles(payload: dict[str, Any]) -> set[str]:
     return {role for role, part in [*parts, ("kernel", payload["likelihood"].get("kernel", {}))] if "custom" in part}
 
 
-def pack(model: Parts) -> dict[str, Any]:
+def pack(mixture: Mixture) -> dict[str, Any]:
     """Everything that the model is, as a payload of the current format."""
+    leader, *others = map(_pack_member, mixture.members, mixture.weights.T.tolist())
+    return leader | {"others": others}
+
+
+def stored_weights(payload: dict[str, Any]) -> np.ndarray:
+    if not payload["bands"]:
+        return np.ones((1, 1))
+    return np.array([[band[1] for band in member["bands"]] for member in (payload, *payload["others"])]).T
+
+
+def _pack_member(model: Member, weights: list[float]) -> dict[str, Any]:
     transition, stream = model.transition, model.stream
     return {
         "format": FORMAT,
@@ -118,20 +132,20 @@ def pack(model: Parts) -> dict[str, Any]:
         "conventions": transition.conventions._asdict()
         | {"step": (step := transition.conventions.step) and list(step)},
         "stream": stream and [*(part.cpu().clone() for part in stream[:4]), stream.rows],
-        "ledger": model.ledger and model.ledger._asdict() | {"alarm": tuple(model.ledger.alarm)},
+        "ledger": model.online_state and model.online_state._asdict() | {"alarm": tuple(model.online_state.alarm)},
         "record": model.record,
         "delay": list(model.delay),
         "recent_inputs": None if model.recent_inputs is None else torch.from_numpy(model.recent_inputs.copy()),
-        "doubts": [part.doubt and list(part.doubt) for part in (transition, model.likelihood)],
+        "doubts": [part.laplace and list(part.laplace) for part in (transition, model.likelihood)],
         "occupied": None if transition.occupied is None else transition.occupied.cpu(),
         "tunings": [list(tuning) for tuning in model.tunings],
         "warp": model.likelihood.warp and list(model.likelihood.warp),
-        "bands": [list(band) for band in model.bands],
-        "others": [pack(member) for member in model.others],
+        "bands": [[own.horizon, weight, *own[1:]] for own, weight in zip(model.calibrations, weights, strict=False)],
+        "others": [],
     }
 
 
-def build_parts(
+def build_member(
     payload: dict[str, Any], custom: dict[str, nn.Module | None]
 ) -> tuple[Transition, Likelihood, Smoother | None]:
     """The untrained parts that a payload's tensors fit into."""
@@ -146,7 +160,7 @@ def build_parts(
     return transition, likelihood, build_smoother(payload["smoother"]) if payload["smoother"] else None
 
 
-def fill_parts(model: Parts, payload: dict[str, Any]) -> None:
+def fill_member(model: Member, payload: dict[str, Any]) -> None:
     """Put a payload's values into a model made of `build_parts`."""
     model.load_state_dict(payload["tensors"])
     for name, parameter in model.named_parameters():
@@ -158,10 +172,17 @@ def fill_parts(model: Parts, payload: dict[str, Any]) -> None:
         **conventions | {"step": conventions["step"] and Step(*conventions["step"])}
     )
     model.stream, model.record = payload["stream"] and Stream(*payload["stream"]), payload["record"]
-    model.ledger = (ledger := payload["ledger"]) and Ledger(**ledger | {"alarm": Alarm(*ledger["alarm"])})
-    model.delay, model.bands = tuple(payload["delay"]), [Band(*band) for band in payload["bands"]]
+    model.online_state = (online_state := payload["ledger"]) and OnlineState(
+        **online_state | {"alarm": Cusum(*online_state["alarm"])}
+    )
+    model.delay, model.calibrations = (
+        tuple(payload["delay"]),
+        [Calibration(band[0], *band[2:]) for band in payload["bands"]],
+    )
     model.recent_inputs = None if payload["recent_inputs"] is None else payload["recent_inputs"].numpy()
-    model.transition.doubt, model.likelihood.doubt = (doubt and Doubt(*doubt) for doubt in payload["doubts"])
+    model.transition.laplace, model.likelihood.laplace = (
+        doubt and LaplacePosterior(*doubt) for doubt in payload["doubts"]
+    )
     model.transition.occupied, model.tunings = payload["occupied"], [Tuning(*part) for part in payload["tunings"]]
     model.likelihood.warp = payload["warp"] and Warp(*payload["warp"])
     if payload["float32"]:

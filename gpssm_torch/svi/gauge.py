@@ -6,11 +6,11 @@ the states then leave the inducing points behind.
 
 import torch
 
-from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.ssm.member import Member
 from gpssm_torch.svi.choices import Choices
 
 
-def has_free_scale(model: Parts, settings: Choices) -> bool:
+def has_free_scale(model: Member, settings: Choices) -> bool:
     """Whether the model is a population in which nothing that the user chose depends on the states' units."""
     plain = model.likelihood.is_rescalable and model.transition.gp.is_rescalable()
     return (
@@ -21,7 +21,7 @@ def has_free_scale(model: Parts, settings: Choices) -> bool:
 
 
 @torch.no_grad()
-def normalise(model: Parts, curvatures: dict[str, torch.Tensor]) -> None:
+def normalise(model: Member, curvatures: dict[str, torch.Tensor]) -> None:
     """Divide the states by their standard deviations, in place. The distribution of the data does not change."""
     transition, likelihood = model.transition, model.likelihood
     scale = transition.moments()[1].diagonal().sqrt()

@@ -14,7 +14,7 @@ from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.ssm import parameters
-from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.protocol import Smoother, Sweep
 from gpssm_torch.ssm.samples import Samples
 from gpssm_torch.svi import gauge
@@ -34,7 +34,7 @@ MOST_RECOVERIES = 5
 LOST = 2.0  # a fall in the bound, in nats per value, that means that the filter has lost the state
 
 
-Model = TypeVar("Model", bound=Parts)
+Model = TypeVar("Model", bound=Member)
 
 
 class TrainingError(ValueError):
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
     ess: float
 
 
-def learns_first_state(model: Parts, series: Series, minibatch: Minibatch) -> bool:
+def learns_first_state(model: Member, series: Series, minibatch: Minibatch) -> bool:
     """Whether a step sees enough whole trials of counts. Otherwise p(x₀) has the moments of all the states."""
     lengths = series.lengths
     whole = all(window.stop - window.start == lengths[window.trial] for window in minibatch.windows)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gpssm_torch.ssm import parameters
-from gpssm_torch.ssm.parts import Parts
+from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.samples import Samples
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.svi.choices import Choices
@@ -81,7 +81,7 @@ class LinearMaps:
     Below ρ = 1 the curvature is a running average, which makes each update a step of recursive least squares.
     """
 
-    def __init__(self, model: Parts, settings: Choices) -> None:
+    def __init__(self, model: Member, settings: Choices) -> None:
         self.model, self.fixed, self.stable = model, settings.fixed or {}, settings.stable
         self.curvatures: dict[str, Tensor] = {}
         self.free = {"linear": torch.ones(model.transition.linear.shape, dtype=torch.float64)}

@@ -12,18 +12,18 @@ from gpssm_torch.data.series import Series
 from gpssm_torch.data.suspects import suspects
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.checks import warn_unused
-from gpssm_torch.training.population import wants_tuning
-from gpssm_torch.training.second_order.convert import constrained_names, obstacle_to
-from gpssm_torch.training.second_order.estimate import Rows
-from gpssm_torch.training.second_order.pilot import rows_for, workshop_for
-from gpssm_torch.training.second_order.rows import without_glitches
-from gpssm_torch.training.second_order.stage import is_plant, leaves_states_open
-from gpssm_torch.training.second_order.survey import FEW_STATES, MANY_STATES, find_delay, find_size
-from gpssm_torch.training.series.stage import obstacle_to_series, recent
-from gpssm_torch.training.series.transform import find_powers
+from gpssm_torch.training.refine.convert import constrained_names, obstacle_to
+from gpssm_torch.training.refine.estimate import Rows
+from gpssm_torch.training.refine.rows import without_glitches
+from gpssm_torch.training.selection.pilot import factory_for, rows_for
+from gpssm_torch.training.selection.series_stage import obstacle_to_series, recent
+from gpssm_torch.training.selection.stage import is_plant, leaves_states_open
+from gpssm_torch.training.selection.survey import FEW_STATES, MANY_STATES, find_delay, find_size
+from gpssm_torch.training.selection.transform import find_powers
+from gpssm_torch.training.selection.tuning_curves import wants_tuning
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adapted, adopt_units, build, check_trainable, require_step_memory
-from gpssm_torch.training.starts.search import Plan, make_plan
+from gpssm_torch.training.starts.search import LoopSetup, search_for_start
 
 
 def _stated_delay(settings: Settings, series: Series) -> tuple[int, ...]:
@@ -45,15 +45,15 @@ def _survey(
 ) -> tuple[Settings, tuple[int, ...]]:
     """Settle what is "auto" by validating linear models."""
     adopt_units(probe, series, settings)
-    workshop, size = workshop_for(probe, series.delayed(delay), settings), settings.implied_state_dim
+    factory, size = factory_for(probe, series.delayed(delay), settings), settings.implied_state_dim
     if settings.delay == "auto" and not {"input_matrix", "feedthrough_matrix"} & constrained_names(settings):
-        delay = find_delay(workshop, 4 if size == "auto" else int(size))
-        workshop = workshop.delayed(delay)
+        delay = find_delay(factory, 4 if size == "auto" else int(size))
+        factory = factory.delayed(delay)
     if size == "auto":
-        size = find_size(workshop, FEW_STATES[probe.transition.state_dim - 1 :])
+        size = find_size(factory, FEW_STATES[probe.transition.state_dim - 1 :])
         if size == FEW_STATES[-1]:  # more states need more rows to show their worth
             size = find_size(
-                workshop_for(probe, series.delayed(delay), settings, rows_for(probe, MANY_STATES[-1])), MANY_STATES
+                factory_for(probe, series.delayed(delay), settings, rows_for(probe, MANY_STATES[-1])), MANY_STATES
             )
         settings = replace(settings, state_dim=size)
     return settings, delay
@@ -76,7 +76,7 @@ def _survey_series(series: Series, settings: Settings) -> Settings:
 
 def prepare(
     series: Series, settings: Settings, given: GPSSM | None, on_cpu: bool, notify: Callable[[str], None]
-) -> Plan:
+) -> LoopSetup:
     """The plan for the loop. Its model has its `delay`, and notes on what was chosen."""
     model, size, notes = given and adapted(given, settings), settings.implied_state_dim, check_trainable(series)
     require_step_memory(settings, series)
@@ -113,7 +113,7 @@ def prepare(
             )
             warnings.warn(notes[-1], stacklevel=2)
         delay = found
-    plan = make_plan(
+    plan = search_for_start(
         series.delayed(delay),
         settings,
         model,

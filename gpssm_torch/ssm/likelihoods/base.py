@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from gpssm_torch.data.batch import Batch, Scaler
 from gpssm_torch.data.series import Series
 from gpssm_torch.data.warp import Warp
-from gpssm_torch.gp.doubt import Doubt
+from gpssm_torch.gp.laplace import LaplacePosterior
 from gpssm_torch.gp.posterior import Posterior
 from gpssm_torch.gp.sparse import DoubleModule, SparseGP
 from gpssm_torch.gp.statistics import Statistics
@@ -48,7 +48,7 @@ class Likelihood(DoubleModule, ABC):
         self.input_dim = require_count("input_dim", input_dim, 0)
         require_memory(80.0 * output_dim * (state_dim + input_dim), "This likelihood", "Lower output_dim.")
         self.scaler, self.gp = Scaler(output_dim), None
-        self.doubt: Doubt | None = None
+        self.laplace: LaplacePosterior | None = None
         self.warp: Warp | None = None  # comes before `scaler`
 
     def standardise(self, y: Tensor) -> Tensor:

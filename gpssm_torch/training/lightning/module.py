@@ -17,8 +17,8 @@ from gpssm_torch.data.series import Series, column_moments
 from gpssm_torch.evaluation import holdout
 from gpssm_torch.inference import sweeps
 from gpssm_torch.inference.estimates import estimate_states
-from gpssm_torch.inference.streams import online
 from gpssm_torch.model import GPSSM, restore
+from gpssm_torch.online import updates
 from gpssm_torch.runtime.checks import warn_unused
 from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import among_ranks, own_the_cores
@@ -31,12 +31,12 @@ from gpssm_torch.svi.learner import NOISE_FLOOR, Learner
 from gpssm_torch.svi.schedule import HANDOVER, Schedule
 from gpssm_torch.training.lightning import resume
 from gpssm_torch.training.lightning.datamodule import EPOCH, GPSSMDataModule, watched_scores
-from gpssm_torch.training.population import PopulationStage, wants_tuning
 from gpssm_torch.training.prepare import prepare
-from gpssm_torch.training.second_order.convert import constrained_names, obstacle_to
-from gpssm_torch.training.second_order.plants import PlantStage
-from gpssm_torch.training.second_order.stage import Stage, is_plant
-from gpssm_torch.training.series.stage import SeriesStage, obstacle_to_series
+from gpssm_torch.training.refine.convert import constrained_names, obstacle_to
+from gpssm_torch.training.selection.plant_stage import PlantStage
+from gpssm_torch.training.selection.series_stage import SeriesStage, obstacle_to_series
+from gpssm_torch.training.selection.stage import Stage, is_plant
+from gpssm_torch.training.selection.tuning_curves import PopulationStage, wants_tuning
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import collapses, with_physics
 from gpssm_torch.training.starts.search import own_smoother, predictive_smoother
@@ -126,7 +126,7 @@ class GPSSMModule(pl.LightningModule):
         self.model.smoother = own_smoother(self._given[0]) or predictive_smoother(
             smoother, self.model.likelihood.counts
         )
-        self.model.stream = self.model.ledger = None
+        self.model.stream = self.model.online_state = None
         self.finished, self._stage, self._delayed = False, None, {}
         self.model.record |= {"data": holdout.signature(self._data.series)}
         self.model.record |= self._data.facts
@@ -271,9 +271,9 @@ class GPSSMModule(pl.LightningModule):
             self._adopt(self.model, {"notes": [*self.model.record["notes"], *notes]})
         if self._data.split.held and not self._rejoined:
             self._score_held_out(self.model)
-        online.begin_stream(self.model, series, self.settings.seed)
-        online.remember_inputs(self.model, self._undelayed)
-        online.remember_end(self.model, self._undelayed)
+        updates.begin_stream(self.model, series, self.settings.seed)
+        updates.remember_inputs(self.model, self._undelayed)
+        updates.remember_end(self.model, self._undelayed)
         self.model.zero_grad()
         self.finished, self._stage, self._stage_state = True, None, None
         self._write_record()
@@ -347,7 +347,7 @@ class GPSSMModule(pl.LightningModule):
         for key in ("hyper_parameters", "hparams_name", "datamodule_hyper_parameters", "datamodule_hparams_name"):
             checkpoint.pop(key, None)
         self._write_record()
-        checkpoint[CHECKPOINT_KEY] = pack(self.model)
+        checkpoint[CHECKPOINT_KEY] = pack(self.model.mixture)
         checkpoint["gpssm_training"] = {
             "schedule": vars(self.schedule),
             "segments": self._segments and list(self._segments),
@@ -384,7 +384,7 @@ class GPSSMModule(pl.LightningModule):
             self.finished = state.get("finished", True) and self.schedule.done
             if fitting and self.schedule.extend(settings.max_steps):
                 self.finished, self._stage_state, self.model.tunings = False, None, []
-                self.model.stream = self.model.ledger = None
+                self.model.stream = self.model.online_state = None
                 if not self._rejoined:
                     self.model.record.pop("holdout", None)
             elif fitting and self.finished and settings.max_steps != self.schedule.max_steps:

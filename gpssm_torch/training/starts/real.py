@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from scipy.signal import lfilter, savgol_filter
 
 from gpssm_torch.data.lags import Trials, filled, shifted
+from gpssm_torch.data.regression import ridge
 
 LONG_HORIZON = 25  # rows of past and future in the longer subspace start
 
@@ -23,12 +24,6 @@ class Start(NamedTuple):
     states: Trials
     dynamics: tuple[np.ndarray, np.ndarray] | None = None
     smoothed: bool = False
-
-
-def ridge(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Least-squares coefficients that survive collinear columns."""
-    gram = design.T @ design
-    return np.linalg.solve(gram + (1e-8 * np.trace(gram) / len(gram) + 1e-12) * np.eye(len(gram)), design.T @ targets)
 
 
 def principal_components(trials: Trials, count: int) -> Trials:

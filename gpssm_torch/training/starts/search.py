@@ -24,7 +24,7 @@ from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
 from gpssm_torch.smoothers.registry import build_smoother
 from gpssm_torch.smoothers.variational import VariationalSmoother
 from gpssm_torch.ssm.protocol import Backend, Smoother
-from gpssm_torch.ssm.record import Tried
+from gpssm_torch.ssm.record import StartRecord
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.svi import segments
 from gpssm_torch.svi.learner import Learner, TrainingError
@@ -63,7 +63,7 @@ STARTS: dict[str, Callable[[Trials, Trials, Transition], list[Start]]] = {
 }
 
 
-class Plan(NamedTuple):
+class LoopSetup(NamedTuple):
     """The model to train, and how. Without `segments`, every step smooths all the data."""
 
     model: GPSSM
@@ -165,7 +165,7 @@ class _Search:
             segments.pilot(series),
             min(TRIAL_STEPS // 4 if brief else TRIAL_STEPS, settings.max_steps),
         )
-        self.tried: list[Tried] = []
+        self.tried: list[StartRecord] = []
 
     def starts(self, template: GPSSM) -> list[Start]:
         batch, likelihood = template.batch(self.pilot, self.pilot.whole()), template.likelihood
@@ -266,11 +266,11 @@ def _filter_memory(model: GPSSM, pilot: Series) -> float:
     return -1 / math.log(min(max(radius, 0.1), 0.999))
 
 
-def _plan(model: GPSSM, smoother: Smoother, series: Series, settings: Settings, on_cpu: bool) -> Plan:
+def _plan(model: GPSSM, smoother: Smoother, series: Series, settings: Settings, on_cpu: bool) -> LoopSetup:
     if isinstance(smoother, KalmanSmoother) and settings.smoother == "auto" and not on_cpu:
         smoother = ParallelSmoother()
     quick_rows = isinstance(smoother, ParallelSmoother) or (on_cpu and _is_fused(model, series, settings))
-    return Plan(model, smoother, _segments(model, series, settings, quick_rows))
+    return LoopSetup(model, smoother, _segments(model, series, settings, quick_rows))
 
 
 def _segments(model: GPSSM, series: Series, settings: Settings, quick_rows: bool) -> segments.Segments | None:
@@ -289,9 +289,9 @@ def _segments(model: GPSSM, series: Series, settings: Settings, quick_rows: bool
     return segments.Segments(int(length), int(settings.num_segments or 2 * math.ceil(wanted / 2)), int(buffer))
 
 
-def make_plan(
+def search_for_start(
     series: Series, settings: Settings, model: GPSSM | None, on_cpu: bool, notify: Callable[[str], None], brief: bool
-) -> Plan:
+) -> LoopSetup:
     """Search for the best beginning. A `model` is used as it is if it has been trained, and as a mould if not."""
     if model is not None and model.record:
         names = _smoother_names(model, settings)

@@ -1,0 +1,137 @@
+"""The parts of one model, which is all that inference, storage and training need of it."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from gpssm_torch.data.batch import Batch
+from gpssm_torch.data.intake import as_series
+from gpssm_torch.data.series import Names, Series, Window
+from gpssm_torch.ssm.likelihoods.base import Likelihood
+from gpssm_torch.ssm.physics import Physics
+from gpssm_torch.ssm.protocol import Backend, Smoother
+from gpssm_torch.ssm.record import Record
+from gpssm_torch.ssm.stream import OnlineState, Stream
+from gpssm_torch.ssm.transition import Transition
+from gpssm_torch.ssm.tuning import Tuning
+
+
+class Calibration(NamedTuple):
+    """What validation showed about one member's forecasts of up to `horizon` rows. Units are standard."""
+
+    horizon: int
+    gain: float  # at most 1: scales its process noise and its draws from the posterior
+    variance: Tensor  # (E,), of a disturbance of the outputs, which starts at zero
+    decay: float  # how much of the disturbance survives a row
+    dof: float  # how many independent errors that variance rests on
+
+
+class Member(nn.Module):
+    """A transition, a likelihood, and the smoother, column names and stream that go with them. It has no verbs."""
+
+    marker: Tensor
+
+    def __init__(self, transition: Transition, likelihood: Likelihood, smoother: Smoother) -> None:
+        super().__init__()
+        if not isinstance(transition, Transition) or not isinstance(likelihood, Likelihood):
+            raise ValueError("GPSSM takes a Transition and a likelihood, such as a LinearLikelihood.")
+        sizes = [(part.state_dim, part.input_dim) for part in (transition, likelihood)]
+        if sizes[0] != sizes[1]:
+            raise ValueError(
+                f"(state_dim, input_dim) is {sizes[0]} in the transition and {sizes[1]} in the likelihood."
+            )
+        self.transition, self.likelihood, self.smoother = transition, likelihood, smoother
+        likelihood.attach(transition.state_scaler)
+        self._output_names: Names = None
+        self.record: Record = {}
+        self.stream: Stream | None = None
+        self.online_state: OnlineState | None = None
+        self.delay: tuple[int, ...] = (0,) * transition.input_dim
+        self.recent_inputs: np.ndarray | None = None  # the stream's last, before the delay
+        self.calibrations: list[Calibration] = []  # by rising horizon
+        self.tunings: list[Tuning] = []  # further estimates of a population's rates
+        self.register_buffer("marker", torch.zeros((), dtype=torch.float64), persistent=False)  # follows `to`
+
+    @property
+    def output_names(self) -> Names:
+        return self._output_names
+
+    @output_names.setter
+    def output_names(self, names: Names) -> None:
+        self._output_names, self.transition.state_names = names, names if self.has_identity_emission() else None
+
+    @property
+    def input_names(self) -> Names:
+        return self.transition.input_names
+
+    @input_names.setter
+    def input_names(self, names: Names) -> None:
+        self.transition.input_names = names
+
+    @property
+    def physics(self) -> nn.Module | None:
+        """The model's own copy of the module that was passed as `physics`, with what it has learned."""
+        mean = self.transition.gp.mean_module
+        return mean.module if isinstance(mean, Physics) else None
+
+    @property
+    def transform(self) -> tuple[float, ...]:
+        """The power to which each channel is raised before it is modelled: 1 for none, and 0 for the logarithm."""
+        warp = self.likelihood.warp
+        return tuple(warp.power.tolist()) if warp else (1.0,) * self.likelihood.output_dim
+
+    @property
+    def backend(self) -> Backend:
+        """The execution path that the smoother was given, which simulations follow too."""
+        return getattr(self.smoother, "backend", "auto")
+
+    def has_identity_emission(self, fixed: Collection[str] = ()) -> bool:
+        """Whether the states are the noiseless channels themselves, in the data's units."""
+        return self.likelihood.can_be_identity and not self.transition.integrators and "emission_matrix" not in fixed
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of the results, and of sweeps on the PyTorch path."""
+        return self.marker.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.marker.device
+
+    def forget_validation(self) -> None:
+        """Drop what the stage after the loop has added, which further training would make untrue."""
+        self.calibrations = []
+        self.tunings = []
+        self.transition.laplace = None
+        self.likelihood.laplace = None
+
+    def series(self, y: Any, inputs: Any, future: int = 0) -> Series:
+        """`checked` data, with the inputs delayed as the transition takes them."""
+        series = self.checked(y, inputs, future)
+        return series if series.is_delayed else series.delayed(self.delay)
+
+    def checked(self, y: Any, inputs: Any, future: int = 0) -> Series:
+        """Check data against this model."""
+        names: dict[str, Any] = {"output_names": self.output_names, "input_names": self.input_names}
+        series = as_series(y, inputs, **names, future=future, conventions=self.transition.conventions, training=False)
+        if series.output_dim != self.likelihood.output_dim:
+            raise ValueError(
+                f"y has {series.output_dim} channel(s), and the model has {self.likelihood.output_dim}. "
+                f"Give y the shape (T, {self.likelihood.output_dim}), with NaN for an absent channel."
+            )
+        if series.input_dim != self.transition.input_dim:
+            raise ValueError(
+                f"inputs has {series.input_dim} column(s), and the model takes {self.transition.input_dim}."
+            )
+        self.likelihood.check(series)
+        return series
+
+    def batch(self, series: Series, windows: Sequence[Window]) -> Batch:
+        """Windows in standard units, on the model's device."""
+        lead = self.likelihood.history_length
+        outputs, inputs = (torch.from_numpy(part).to(self.device) for part in series.gather(windows, lead))
+        outputs, inputs = self.likelihood.standardise(outputs), self.transition.input_scaler.standardise(inputs)
+        return Batch(outputs[:, lead:], inputs, outputs[:, :lead], [w.stop - w.start for w in windows])

@@ -1,0 +1,1 @@
+"""What a series owes to the clock: the search for its periods."""

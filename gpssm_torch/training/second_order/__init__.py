@@ -1,1 +1,0 @@
-"""The stage after the loop: candidates fitted with the states integrated out, validated, and mixed."""

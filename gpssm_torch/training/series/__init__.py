@@ -1,1 +1,0 @@
-"""The second-order stage for a series without inputs: transforms, trends, seasons and chains of lags."""
