@@ -28,15 +28,8 @@ from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.storage.files import read_stored, warn_if_unfinished, write_stored
-from gpssm_torch.storage.payload import (
-    build_member,
-    custom_roles,
-    damage_reported,
-    fill_member,
-    pack,
-    payload_of,
-    stored_weights,
-)
+from gpssm_torch.storage.modules import build_modules, custom_roles
+from gpssm_torch.storage.payload import damage_reported, fill_member, pack, payload_of, stored_weights
 
 PREDICTIVE_PARTICLES = 512
 
@@ -290,7 +283,7 @@ class GPSSM(Member):
 def restore(payload: dict[str, Any], **custom: nn.Module | None) -> GPSSM:
     """The model in a payload of `pack`."""
     with damage_reported():
-        model = GPSSM(*build_member(payload, custom))
+        model = GPSSM(*build_modules(payload, custom))
         fill_member(model, payload)
         others = [restore(member, **custom) for member in payload["others"]]
         model.mixture = Mixture((model, *others), stored_weights(payload))
