@@ -13,15 +13,22 @@ class Physics(Mean):
 
     def __init__(self, module: nn.Module, states: Scaler, inputs: Scaler) -> None:
         super().__init__()
-        self.module, self.states, self.inputs = copy.deepcopy(module).double(), states, inputs
+        self.module = copy.deepcopy(module).double()
+        self.states = states
+        self.inputs = inputs
 
     def forward(self, z: Tensor) -> Tensor:
         """Standardised (N, P) -> (D, N)."""
-        x, u = z.split([len(self.states.loc), len(self.inputs.loc)], -1)
-        following = self.module(self.states.restore(x), *([self.inputs.restore(u)] if u.shape[-1] else []))
-        if not isinstance(following, Tensor) or following.shape != x.shape:
+        state_dim = len(self.states.loc)
+        input_dim = len(self.inputs.loc)
+        x, u = z.split([state_dim, input_dim], -1)
+        if input_dim:
+            next_states = self.module(self.states.restore(x), self.inputs.restore(u))
+        else:
+            next_states = self.module(self.states.restore(x))
+        if not isinstance(next_states, Tensor) or next_states.shape != x.shape:
             raise ValueError(
                 f"physics must return the next states, of the shape {tuple(x.shape)} that it was given, and returned "
-                f"{tuple(getattr(following, 'shape', ()))}. Check state_dim."
+                f"{tuple(getattr(next_states, 'shape', ()))}. Check state_dim."
             )
-        return self.states.standardise(following).T
+        return self.states.standardise(next_states).T

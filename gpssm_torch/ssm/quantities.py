@@ -1,4 +1,4 @@
-"""One parameter in the user's units, as a view of standardised tensors."""
+"""One parameter in the user's units, as a view of the standardised tensors that the model holds."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,47 +9,70 @@ from torch import Tensor, nn
 from gpssm_torch.data.batch import Scaler
 
 
+class MapColumns(NamedTuple):
+    """Some columns of a linear map."""
+
+    buffer: str  # the name under which the transition or the likelihood holds the map
+    part: slice
+
+
 class Quantity(NamedTuple):
     """One named parameter. An optimiser learns its `parameter`, or Newton's method solves its `columns` of a map."""
 
     get: Callable[[], Tensor]
     set: Callable[[Tensor], Any]
     parameter: nn.Parameter | None = None
-    columns: tuple[str, slice] | None = None
-    above: float = -torch.inf
+    columns: MapColumns | None = None
+    lower_bound: float = -torch.inf  # exclusive
+
+
+class AffineQuantities(NamedTuple):
+    """The three blocks of the map (x, u) -> state_matrix x + input_matrix u + offset."""
+
+    state_matrix: Quantity
+    input_matrix: Quantity
+    offset: Quantity
 
 
 def logarithmic(parameter: nn.Parameter, unit: Tensor | float, floor: float = 0.0) -> Quantity:
+    """The quantity exp(parameter) · unit + floor."""
     return Quantity(
-        lambda: parameter.exp() * unit + floor,
-        lambda value: parameter.copy_(((value - floor) / unit).log()),
-        parameter,
-        above=floor,
+        get=lambda: parameter.exp() * unit + floor,
+        set=lambda value: parameter.copy_(((value - floor) / unit).log()),
+        parameter=parameter,
+        lower_bound=floor,
     )
 
 
-def affine(
-    owner: nn.Module, buffer: str, out: Scaler, states: Scaler, inputs: Scaler, names: tuple[str, ...]
-) -> dict[str, Quantity]:
-    """The blocks of a map from (states, inputs, 1), which is stored in standard units."""
-    size, width = len(states.loc), len(states.loc) + len(inputs.loc)
+def affine(owner: nn.Module, buffer: str, outputs: Scaler, states: Scaler, inputs: Scaler) -> AffineQuantities:
+    """The blocks of a map from (states, inputs, 1), which `owner` stores in standard units as `buffer`.
+
+    A stored map [W w] takes (z − loc) / scale to standardised outputs. In the user's units, its matrix is therefore
+    M = outputs.scale · W / scale, and its offset is outputs.restore(w) − M loc. So set the offset last.
+    """
+    state_dim = len(states.loc)
+    width = state_dim + len(inputs.loc)
     loc = torch.cat([states.loc, inputs.loc])
     scale = torch.cat([states.scale, inputs.scale])
-    unit = out.scale.unsqueeze(1) / scale
+    unit = outputs.scale.unsqueeze(1) / scale
 
-    def block(part: slice) -> Quantity:
+    def stored() -> Tensor:
+        # Looked up at every call: to differentiate a prior, the learner swaps the buffer for one with a gradient.
+        return getattr(owner, buffer)
+
+    def matrix_block(part: slice) -> Quantity:
         return Quantity(
-            lambda: getattr(owner, buffer)[:, part] * unit[:, part],
-            lambda value: getattr(owner, buffer)[:, part].copy_(value / unit[:, part]),
-            columns=(buffer, part),
+            get=lambda: stored()[:, part] * unit[:, part],
+            set=lambda value: stored()[:, part].copy_(value / unit[:, part]),
+            columns=MapColumns(buffer, part),
         )
 
-    def at_origin() -> Tensor:
-        return (getattr(owner, buffer)[:, :width] * unit) @ loc
+    def matrix_times_loc() -> Tensor:
+        return (stored()[:, :width] * unit) @ loc
 
     offset = Quantity(
-        lambda: out.restore(getattr(owner, buffer)[:, width]) - at_origin(),
-        lambda value: getattr(owner, buffer)[:, width].copy_(out.standardise(value + at_origin())),
-        columns=(buffer, slice(width, width + 1)),
+        get=lambda: outputs.restore(stored()[:, width]) - matrix_times_loc(),
+        set=lambda value: stored()[:, width].copy_(outputs.standardise(value + matrix_times_loc())),
+        columns=MapColumns(buffer, slice(width, width + 1)),
     )
-    return dict(zip(names, (block(slice(0, size)), block(slice(size, width)), offset), strict=True))
+    return AffineQuantities(matrix_block(slice(0, state_dim)), matrix_block(slice(state_dim, width)), offset)

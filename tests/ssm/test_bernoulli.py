@@ -31,14 +31,15 @@ def test_it_finds_the_chances_and_keeps_the_contract(smoother, tmp_path):
     model.save(tmp_path / "model.pt")
     loaded = gpssm.load(tmp_path / "model.pt")
     assert same_state(model, loaded)
-    assert torch.equal(*(m.forecast(EVENTS, 5, seed=0).samples for m in (model, loaded)))
+    assert torch.equal(model.forecast(EVENTS, 5, seed=0).samples, loaded.forecast(EVENTS, 5, seed=0).samples)
 
 
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_one_row_has_the_evidence_that_quadrature_gives(backend):
     likelihood = gpssm.LinearLikelihood(1, 3, family="bernoulli")
     likelihood.weights[:] = torch.tensor([[2.0, -1.0], [-1.0, 0.5], [0.5, -4.0]])
-    x, row = np.linspace(-8, 8, 4001), np.array([1.0, 0.0, 1.0])
+    x = np.linspace(-8, 8, 4001)
+    row = np.array([1.0, 0.0, 1.0])
     chance = special.expit(np.c_[x, np.ones_like(x)] @ likelihood.weights.numpy().T)
     expected = np.log(integrate.trapezoid(stats.norm.pdf(x) * stats.bernoulli.pmf(row, chance).prod(1), x))
     # The Kalman smoother's figure is Laplace's approximation.

@@ -69,7 +69,8 @@ class Tracker:
     """For SMCFilter, and for our smoothers."""
 
     def __init__(self, transition, guide=False):
-        self.transition, self.guide = transition, guide
+        self.transition = transition
+        self.guide = guide
 
     def init(self, state):
         self.t = 0
@@ -134,7 +135,8 @@ def test_one_draw_of_the_function_is_a_site_with_the_posteriors_spread(kink_mode
     x = torch.tensor([-2.0]).double()
     with poutine.trace() as tracer, pyro.plate("draws", 4000):
         step = kink_model.transition.pyro_model("f")
-    first, expected = step(x), kink_model.transition(x)
+    first = step(x)
+    expected = kink_model.transition(x)
     assert "f" in tracer.trace.nodes and torch.equal(first.mean, step(x).mean) and not pyro.get_param_store().keys()
     assert first.mean.mean().item() == pytest.approx(expected.mean.item(), abs=0.02)
     assert first.mean.var().item() == pytest.approx((expected.variance - first.variance).mean().item(), rel=0.1)

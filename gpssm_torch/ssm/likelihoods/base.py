@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -19,6 +19,24 @@ from gpssm_torch.runtime.checks import require_count
 from gpssm_torch.runtime.memory import require_memory
 from gpssm_torch.ssm.quantities import Quantity
 from gpssm_torch.ssm.samples import Samples
+
+NUM_HERMITE_NODES = 7  # average over the noise of transformed outputs. They are exact up to the 13th power
+
+
+class NewtonSystem(NamedTuple):
+    """The bound to second order in an emission's map, which has F columns for each of E channels."""
+
+    gradient: Tensor  # (E, F)
+    curvature: Tensor  # (E, F, F)
+    step_scale: Tensor  # (F,): a step times this must stay short. It is zero where a full step is safe
+
+
+class BoundTerm(NamedTuple):
+    """The likelihood's part in one step of training."""
+
+    log_likelihood: Tensor  # (B, S, T): each row's expected log likelihood
+    target: Statistics | None  # with a GP in the emission, what the natural-gradient step moves q(v) towards
+    step_share: float  # the share of the step size ρ that q(v) takes
 
 
 class Observations(Protocol):
@@ -47,25 +65,33 @@ class Likelihood(DoubleModule, ABC):
         self.output_dim = require_count("output_dim", output_dim)
         self.input_dim = require_count("input_dim", input_dim, 0)
         require_memory(80.0 * output_dim * (state_dim + input_dim), "This likelihood", "Lower output_dim.")
-        self.scaler, self.gp = Scaler(output_dim), None
+        self.scaler = Scaler(output_dim)
+        self.gp = None
         self.laplace: LaplacePosterior | None = None
         self.warp: Warp | None = None  # comes before `scaler`
 
     def standardise(self, y: Tensor) -> Tensor:
         """Outputs (..., E) in the units in which the model computes."""
-        return self.scaler.standardise(self.warp.apply(y) if self.warp else y)
+        if self.warp is not None:
+            y = self.warp.apply(y)
+        return self.scaler.standardise(y)
 
     def restore(self, standard: Tensor) -> Tensor:
         """The inverse of `standardise`."""
         values = self.scaler.restore(standard)
-        return self.warp.undo(values) if self.warp else values
+        if self.warp is None:
+            return values
+        return self.warp.undo(values)
 
     def restored_mean(self, mean: Tensor) -> Tensor:
         """The expected observation (..., E) in the user's units, where `mean` is that in standard ones."""
         if self.warp is None:
             return self.restore(mean)
-        deviation, (nodes, weights) = (self.log_noises()[0] / 2).exp(), np.polynomial.hermite_e.hermegauss(7)
-        terms = [weight * self.restore(mean + node * deviation) for node, weight in zip(nodes, weights, strict=True)]
+        # Undoing the warp is not linear, so the noise shifts the mean. Gauss-Hermite quadrature averages over it.
+        log_variance = self.log_noises()[0]
+        std = (log_variance / 2).exp()
+        nodes, weights = np.polynomial.hermite_e.hermegauss(NUM_HERMITE_NODES)
+        terms = [weight * self.restore(mean + node * std) for node, weight in zip(nodes, weights, strict=True)]
         return torch.stack(terms).sum(0) / weights.sum()
 
     @property
@@ -120,16 +146,13 @@ class Likelihood(DoubleModule, ABC):
     def begin(self, samples: Samples, solve: Callable[[], None], process_noise: Tensor, fixed: Collection[str]) -> None:
         """Fit a first guess of the states. `solve` takes one Newton step, and `process_noise` is Q's diagonal (D,)."""
 
-    def newton_system(self, samples: Samples, average: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """The gradient (E, F) and curvature (E, F, F) of the bound in `map_name`, and each column's reach (F,).
-
-        A step times the reach should stay short. `average` takes the mean over processes.
-        """
+    def newton_system(self, samples: Samples, average: Callable[[Tensor], Tensor]) -> NewtonSystem:
+        """For a Newton step in the buffer `map_name`. `average` takes the mean over processes."""
         raise NotImplementedError
 
-    def bound_term(self, samples: Samples, posterior: Posterior | None) -> tuple[Tensor, Statistics | None, float]:
-        """Each row's term (B, S, T). With a `gp`, under `posterior`, also q(v)'s target and the share of ρ to go."""
-        return self.expected_log_prob(samples.batch, samples.states), None, 1.0
+    def bound_term(self, samples: Samples, posterior: Posterior | None) -> BoundTerm:
+        """Differentiable in the parameters. `posterior` is that of `gp`, if there is one."""
+        return BoundTerm(self.expected_log_prob(samples.batch, samples.states), target=None, step_share=1.0)
 
     def noise_ratios(self, batch: Batch, states: Tensor) -> Tensor | None:
         """Each value's estimate (B, S, T, E) of its noise's variance over the present one, if there is such a noise."""

@@ -14,6 +14,15 @@ from gpssm_torch.data.series import Series
 from gpssm_torch.runtime import seeds
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 
+# The search for the states' units is two runs of Adam. The first moves the units alone, in long steps, since they
+# can start far off. The second moves the module's parameters too, in steps that are short enough not to wreck them.
+UNIT_SEARCH_STEPS = 60
+UNITS_LEARNING_RATE = 0.3
+JOINT_LEARNING_RATE = 0.03
+LOG_SCALE_PENALTY = 0.01  # keeps the scale of a state that the module ignores from drifting
+
+FILLER_SEARCH_ROWS = 2**16  # of each trial, so that a long recording is not read whole
+
 
 class ModuleLikelihood(Likelihood):
     """Wraps a module that maps states (..., D) to a distribution over observations (..., E), in the user's units."""
@@ -33,12 +42,15 @@ class ModuleLikelihood(Likelihood):
         result = self.module(self.state_scaler.restore(states))
         if not isinstance(result, Distribution):
             raise ValueError(f"likelihood must return a distribution, and returned a {type(result).__name__}.")
-        if result.batch_shape + result.event_shape != (*states.shape[:-1], self.output_dim):
+        shape = tuple(result.batch_shape + result.event_shape)
+        if shape != (*states.shape[:-1], self.output_dim):
             raise ValueError(
-                f"likelihood gave a distribution of shape {tuple(result.batch_shape + result.event_shape)} for states "
+                f"likelihood gave a distribution of shape {shape} for states "
                 f"of shape {tuple(states.shape)}. It must keep the leading dimensions and end in {self.output_dim}."
             )
-        return result.base_dist if isinstance(result, Independent) else result
+        if isinstance(result, Independent):
+            return result.base_dist
+        return result
 
     def attach(self, state_scaler: Scaler) -> None:
         self.state_scaler = state_scaler
@@ -48,44 +60,55 @@ class ModuleLikelihood(Likelihood):
 
     def find_units(self, states: Tensor, outputs: Tensor) -> bool:
         """Find the states' units, and the module's parameters, that best explain the data from these states."""
-        loc, log_scale = (torch.zeros(states.shape[-1], dtype=torch.float64, requires_grad=True) for _ in range(2))
+        # The location is the sinh of its parameter, which takes fine steps near zero and still reaches any offset.
+        asinh_loc = torch.zeros(states.shape[-1], dtype=torch.float64, requires_grad=True)
+        log_scale = torch.zeros(states.shape[-1], dtype=torch.float64, requires_grad=True)
         learned = [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+        def descend(parameters: list[Tensor], learning_rate: float) -> None:
+            optimizer = torch.optim.Adam(parameters, learning_rate)
+            for _ in range(UNIT_SEARCH_STEPS):
+                optimizer.zero_grad()
+                log_likelihood = self.log_prob(asinh_loc.sinh() + log_scale.exp() * states, outputs).mean()
+                loss = LOG_SCALE_PENALTY * log_scale.square().sum() - log_likelihood
+                loss.backward()
+                optimizer.step()
+
         with torch.enable_grad():
-            for group, rate in (([loc, log_scale], 0.3), ([loc, log_scale, *learned], 0.03)):
-                optimizer = torch.optim.Adam(group, rate)
-                for _ in range(60):
-                    optimizer.zero_grad()
-                    # sinh takes fine steps near zero and still reaches any offset; the penalty keeps idle states alive.
-                    fit = self.log_prob(loc.sinh() + log_scale.exp() * states, outputs).mean()
-                    (0.01 * log_scale.square().sum() - fit).backward()
-                    optimizer.step()
+            descend([asinh_loc, log_scale], UNITS_LEARNING_RATE)
+            descend([asinh_loc, log_scale, *learned], JOINT_LEARNING_RATE)
         self.zero_grad()
-        self.state_scaler.set(loc.detach().sinh(), log_scale.detach().exp())
+        self.state_scaler.set(asinh_loc.detach().sinh(), log_scale.detach().exp())
         return True
 
     def adapt(self, series: Series) -> None:
+        """Take each channel's filler from its data, so that it lies in the distribution's support."""
         for trial in series.outputs:
-            head = np.asarray(trial[: 2**16], dtype=float)
-            first = torch.as_tensor(head[np.isnan(head).argmin(0), np.arange(self.output_dim)]).to(self.filler)
-            self.filler.copy_(torch.where(first.isnan(), self.filler, first))
+            head = np.asarray(trial[:FILLER_SEARCH_ROWS], dtype=float)
+            first_observed_rows = np.isnan(head).argmin(0)
+            values = torch.as_tensor(head[first_observed_rows, np.arange(self.output_dim)]).to(self.filler)
+            self.filler.copy_(torch.where(values.isnan(), self.filler, values))
 
     def log_prob(self, states: Tensor, outputs: Tensor) -> Tensor:
         """States (..., D) and outputs that broadcast to (..., E) -> (...)."""
-        distribution, missing = self.distribution(states), outputs.isnan()
+        distribution = self.distribution(states)
+        missing = outputs.isnan()
         terms = distribution.log_prob(torch.where(missing, self.filler, outputs))
         if distribution.event_shape:
             return torch.where(missing.any(-1), 0.0, terms)
         return torch.where(missing, 0.0, terms).sum(-1)
 
-    def bind(self, batch: Batch, dtype: torch.dtype, *, predictive: bool) -> "_Bound":
-        missing = batch.outputs.isnan()
-        joint = self.distribution(self.filler.new_zeros(1, self.state_dim)).event_shape
-        if joint and bool((missing.any(-1) & ~missing.all(-1)).any()):
-            raise ValueError(
-                "likelihood returns a joint distribution, so a row of y must be wholly observed or wholly NaN. "
-                "Return independent channels, or blank those rows."
-            )
-        return _Bound(self, batch.outputs)
+    def bind(self, batch: Batch, dtype: torch.dtype, *, predictive: bool) -> "ModuleObservations":
+        any_state = self.filler.new_zeros(1, self.state_dim)
+        if self.distribution(any_state).event_shape:
+            missing = batch.outputs.isnan()
+            partly_observed = missing.any(-1) & ~missing.all(-1)
+            if partly_observed.any():
+                raise ValueError(
+                    "likelihood returns a joint distribution, so a row of y must be wholly observed or wholly NaN. "
+                    "Return independent channels, or blank those rows."
+                )
+        return ModuleObservations(self, batch.outputs)
 
     def expected_log_prob(self, batch: Batch, states: Tensor) -> Tensor:
         return self.log_prob(states, batch.outputs.unsqueeze(1))
@@ -98,7 +121,9 @@ class ModuleLikelihood(Likelihood):
 
 
 @dataclass(frozen=True)
-class _Bound:
+class ModuleObservations:
+    """A user's likelihood on the `outputs` (B, T, E) of one batch."""
+
     likelihood: ModuleLikelihood
     outputs: Tensor
 

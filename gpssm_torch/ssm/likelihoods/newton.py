@@ -1,0 +1,53 @@
+"""Newton's method for the weights of a linear emission, and the prior on them.
+
+A channel's predictor is η = X w, for a design X of N rows and F columns. If g and h are the gradient and curvature of
+each row's log density in η, then the gradient in w is Xᵀ g and the curvature is Xᵀ diag(h) X. A step moves η by up to
+each column's largest entry times the step, so those entries are the scale in which its length is judged.
+
+The weights have independent normal priors with a mean of zero. In a population, each state's loadings share a
+precision that is learned: automatic relevance determination, as in Bayesian PCA (Bishop, 1999).
+"""
+
+import torch
+from torch import Tensor
+
+from gpssm_torch.ssm.likelihoods.base import NewtonSystem
+
+WEIGHT_PRECISION = 1.0  # a standard normal prior keeps the weights of silent units and absent sensors finite
+OFFSET_PRECISION = 1e-2  # nearly flat, since a mean log rate can be far from zero
+LOG_RATE_VARIANCE = 2.0  # the most that the prior on its loadings expects of a unit in a population
+RELEVANCE_STEPS = 5  # of EM, for each Newton step
+
+
+def shared_design_system(design: Tensor, gradient: Tensor, curvature: Tensor) -> NewtonSystem:
+    """For one `design` (N, F) that serves all E channels, and each row's derivatives (E, N) in η."""
+    num_channels = len(curvature)
+    num_columns = design.shape[1]
+    if num_channels < num_columns:  # the temporary array is (E, N, F) in this way, and (N, F, F) in the other
+        gram = (design * curvature.unsqueeze(-1)).mT @ design
+    else:
+        outer_products = (design.unsqueeze(1) * design.unsqueeze(2)).flatten(1)
+        gram = (curvature @ outer_products).unflatten(1, (num_columns, -1))
+    return NewtonSystem(gradient @ design, gram, design.abs().amax(0))
+
+
+def separate_designs_system(designs: Tensor, gradient: Tensor, curvature: Tensor) -> NewtonSystem:
+    """For `designs` (E, N, F) that differ between channels, and each row's derivatives (E, N) in η."""
+    gram = (designs * curvature.unsqueeze(-1)).mT @ designs
+    return NewtonSystem((gradient.unsqueeze(1) @ designs)[:, 0], gram, designs.abs().amax((0, 1)))
+
+
+def loading_precisions(loadings: Tensor, curvature: Tensor) -> Tensor:
+    """Each state's prior precision (D,), from its `loadings` (E, D) and the likelihood's `curvature` (E, F, F).
+
+    EM sets it to the reciprocal of the loadings' expected square. For a state that no unit needs, it grows without end.
+    """
+    state_dim = loadings.shape[1]
+    least = max(WEIGHT_PRECISION, state_dim / LOG_RATE_VARIANCE)
+    mean_square = loadings.square().mean(0)
+    data_precision = curvature.diagonal(dim1=1, dim2=2)[:, :state_dim]
+    precision = torch.full_like(mean_square, least)
+    for _ in range(RELEVANCE_STEPS):
+        posterior_variance = (data_precision + precision).reciprocal().mean(0)
+        precision = (mean_square + posterior_variance).reciprocal().clamp_min(least)
+    return torch.where(mean_square > 0, precision, least)  # loadings of exactly zero have not been fitted yet
