@@ -1,29 +1,34 @@
-"""Choosing the start, the state dimension, the smoother and the shape of SVI's segments, on training data alone."""
+"""Choosing the start, the state dimension and the smoother, on training data alone.
+
+The variational bound has many local optima, so several first guesses of the states each get a few training steps on
+a pilot sample of the rows. The best two get as many steps again, and the better one goes on. State dimensions are
+compared by that bound for each row, less the Bayesian information criterion's charge for k parameters on n rows
+(Schwarz, 1978):
+
+    score = bound − k log(n) / (2 n)
+"""
 
 import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from gpssm_torch.data.lags import Trials
-from gpssm_torch.data.series import Series, Window, column_moments
+from gpssm_torch.data.series import Series, column_moments
 from gpssm_torch.inference import sweeps
-from gpssm_torch.model import GPSSM, PREDICTIVE_PARTICLES
+from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import parallel_map, stop_flag
-from gpssm_torch.smoothers.auxiliary import auxiliary_model
-from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.smoothers.parallel import ParallelSmoother
-from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
+from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.smoothers.registry import build_smoother
-from gpssm_torch.smoothers.variational import VariationalSmoother
-from gpssm_torch.ssm.protocol import Backend, Smoother
+from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.record import StartRecord
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.svi import segments
@@ -34,32 +39,49 @@ from gpssm_torch.training.starts.counts import ample_size, count_starts
 from gpssm_torch.training.starts.initialise import initialise
 from gpssm_torch.training.starts.known import knows_dynamics, start_from_known
 from gpssm_torch.training.starts.real import Start, real_starts
+from gpssm_torch.training.starts.segment_shape import choose_segments
+from gpssm_torch.training.starts.smoother_choice import is_fused, make_smoother, predictive_smoother, smoother_names
 
-TRIAL_STEPS = 20
-WHOLE_ROWS = 300  # an experiment's trials of up to this length are never cut
+# How wide the search is. Each of these trades time against the risk of a poor local optimum.
+RACE_STEPS = 20
+BRIEF_RACE_STEPS = 5
+FINALISTS = 2
+SCORED_STEPS = 4  # the bound is noisy, so a score is the mean over the last few steps
+GUESSES_FOR_FIXED_MATRICES = 3
+STATE_DIMS = (1, 2, 3, 4, 5, 6, 8)
+MANY_CHANNELS = 8
+STATE_DIMS_FOR_MANY_CHANNELS = (2, 4, 6, 8, 12)
+PATIENCE = 2  # state dimensions in a row that may fail to improve
+VALUES_PER_PARAMETER = 10  # with fewer, no larger dimension is tried
+
 SEARCH_STREAM = 1  # keeps the search's random numbers apart from the main run's
 
 
-def _real(kind: str, outputs: Trials, inputs: Trials, transition: Transition) -> list[Start]:
-    return [Start(name, make()) for name, make in real_starts(outputs, inputs, transition.state_dim, kind)]
+def _real_starts(emission: str, outputs: Trials, inputs: Trials, transition: Transition) -> list[Start]:
+    makers = real_starts(outputs, inputs, transition.state_dim, emission)
+    return [Start(name, make_states()) for name, make_states in makers]
 
 
-def _unscaled(outputs: Trials, inputs: Trials, transition: Transition) -> list[Start]:
+def _unscaled_starts(outputs: Trials, inputs: Trials, transition: Transition) -> list[Start]:
+    """For a likelihood that leaves the outputs in the user's units."""
     moments = column_moments(outputs)
-    return _real(
-        "linear", [(y - moments.mean) / np.where(moments.std > 0, moments.std, 1) for y in outputs], inputs, transition
-    )
+    scale = np.where(moments.std > 0, moments.std, 1)
+    standard_outputs = [(trial - moments.mean) / scale for trial in outputs]
+    return _real_starts("linear", standard_outputs, inputs, transition)
 
 
-def _counts(outputs: Trials, inputs: Trials, transition: Transition) -> list[Start]:
+def _count_starts(outputs: Trials, inputs: Trials, transition: Transition) -> list[Start]:
     starts = count_starts(outputs, transition.state_dim, transition.integrators > 0)
     return [start._replace(smoothed=True) for start in starts]
 
 
+# The first guesses that suit each value of `Likelihood.start`.
 STARTS: dict[str, Callable[[Trials, Trials, Transition], list[Start]]] = {
-    **{kind: partial(_real, kind) for kind in ("identity", "linear", "gp")},
-    "unscaled": _unscaled,
-    "counts": _counts,
+    "identity": partial(_real_starts, "identity"),
+    "linear": partial(_real_starts, "linear"),
+    "gp": partial(_real_starts, "gp"),
+    "unscaled": _unscaled_starts,
+    "counts": _count_starts,
 }
 
 
@@ -71,244 +93,230 @@ class LoopSetup(NamedTuple):
     segments: segments.Segments | None
 
 
-def make_smoother(name: str, settings: Settings, integrators: int) -> Smoother:
-    if name == "parallel":
-        return ParallelSmoother()
-    if name in ("kalman", "variational"):
-        return (KalmanSmoother if name == "kalman" else VariationalSmoother)(backend=settings.backend)
-    sizes: dict[str, Any] = {"num_particles": settings.num_particles} if settings.num_particles else {}
-    if name == "gibbs":
-        return GibbsSmoother(**sizes, backend=settings.backend)
-    # With noiseless states, backward simulation can only follow the ancestry, which collapses.
-    lag = settings.lag or (20 if integrators else None)
-    lagged: dict[str, Any] = {"method": "fixed_lag", "lag": lag} if lag else {}
-    return ParticleSmoother(**sizes, **lagged, proposal=settings.proposal, backend=settings.backend)
-
-
-def predictive_smoother(smoother: Smoother, counts: bool) -> Smoother:
-    """What the verbs of a model that was trained with `smoother` use. Laplace's evidence for counts is no density."""
-    backend: Backend = getattr(smoother, "backend", "auto")
-    if isinstance(smoother, KalmanSmoother | VariationalSmoother | ParallelSmoother) and not counts:
-        return KalmanSmoother(backend)
-    return ParticleSmoother(max(PREDICTIVE_PARTICLES, getattr(smoother, "num_particles", 0)), backend=backend)
-
-
 def own_smoother(model: GPSSM | None) -> Smoother | None:
     """The smoother that the user gave this model, which training leaves in place."""
     if model is None:
         return None
     trained_with = build_smoother(model.record["smoother"]) if "smoother" in model.record else ParticleSmoother()
-    return None if model.smoother == predictive_smoother(trained_with, model.likelihood.counts) else model.smoother
-
-
-def _smoother_names(model: GPSSM, settings: Settings) -> list[str]:
-    """The smoothers worth comparing. The first tries the starts."""
-    if settings.smoother != "auto":
-        return [settings.smoother]
-    asked = settings.num_particles or settings.lag or settings.proposal == "bootstrap"
-    noise = np.array((settings.fixed or {}).get("process_noise", 1.0), float)
-    if (
-        not asked
-        and model.likelihood.map_name
-        and (model.physics or (noise < 1e-4 * model.transition.state_scaler.scale.min().item() ** 2).any())
-    ):
-        return ["kalman"]  # particles need process noise to stay apart
-    return ["particle"] if asked else list(model.likelihood.smoother_names())
-
-
-def _is_fused(model: GPSSM, series: Series, settings: Settings) -> bool:
-    probe = auxiliary_model(model.transition, model.likelihood, model.batch(series, [Window(0, 0, 1)]), model.dtype)
-    return driver.select(probe, settings.backend) is not None
+    if model.smoother == predictive_smoother(trained_with, model.likelihood.counts):
+        return None
+    return model.smoother
 
 
 @dataclass
-class _Trial:
-    """One candidate, trained a few steps at a time on the pilot data."""
+class _Contender:
+    """A model from one start, trained a few steps at a time on the pilot data."""
 
     name: str
     learner: Learner[GPSSM]
     bounds: list[float] = field(default_factory=list)
 
     @property
+    def model(self) -> GPSSM:
+        return self.learner.model
+
+    @property
     def score(self) -> float:
-        return float(np.mean(self.bounds[-4:])) if self.bounds else 0.0
+        if not self.bounds:
+            return 0.0
+        return float(np.mean(self.bounds[-SCORED_STEPS:]))
 
-    def advance(self, rows: Series, steps: int) -> None:
-        learner, optimizer = self.learner, self.learner.make_optimizer()
-        try:
-            for _ in range(steps):
-                if stop_flag()[0] or self.bounds[-1:] == [-math.inf]:
-                    return
-                seed = derive_seed(learner.settings.seed, SEARCH_STREAM, len(self.bounds))
-                self.bounds.append(learner.step(rows, segments.everything(rows), (1.0, 1.0), seed, optimizer).bound)
-        except TrainingError:
-            self.bounds.append(-math.inf)
+    @property
+    def has_failed(self) -> bool:
+        return bool(self.bounds) and self.bounds[-1] == -math.inf
 
+    def train(self, series: Series, steps: int) -> None:
+        optimizer = self.learner.make_optimizer()
+        for _ in range(steps):
+            if stop_flag()[0] or self.has_failed:
+                return
+            seed = derive_seed(self.learner.settings.seed, SEARCH_STREAM, len(self.bounds))
+            try:
+                bound = self.learner.step(series, segments.everything(series), (1.0, 1.0), seed, optimizer).bound
+            except TrainingError:
+                bound = -math.inf
+            self.bounds.append(bound)
+
+    @torch.no_grad()
     def log_density(self, pilot: Series) -> float:
         """One step ahead, as the verbs would find it. The bounds of two smoothers are different approximations."""
-        model = self.learner.model
+        if not self.score > -math.inf:
+            return -math.inf
+        smoother = predictive_smoother(self.learner.smoother, self.model.likelihood.counts)
         try:
-            scores = sweeps.log_probs(
-                model, pilot, predictive_smoother(self.learner.smoother, model.likelihood.counts), 0
-            )
+            log_probs = sweeps.log_probs(self.model, pilot, smoother, 0)
         except sweeps.Diverged:
             return -math.inf
-        return float(torch.cat(scores).mean()) if self.score > -math.inf else -math.inf
+        return float(torch.cat(log_probs).mean())
 
 
 class _Search:
+    """Races on the pilot data. They are `brief` where validated candidates follow, which try every start again."""
+
     def __init__(self, series: Series, settings: Settings, notify: Callable[[str], None], brief: bool) -> None:
-        """It is `brief` where validated candidates follow, which try every start again."""
+        self.series = series
+        self.settings = settings
+        self.notify = notify
         self.brief = brief
-        self.series, self.settings, self.notify = series, settings, notify
-        self.pilot, self.steps = (
-            segments.pilot(series),
-            min(TRIAL_STEPS // 4 if brief else TRIAL_STEPS, settings.max_steps),
-        )
+        self.pilot = segments.pilot(series)
+        self.steps = min(BRIEF_RACE_STEPS if brief else RACE_STEPS, settings.max_steps)
         self.tried: list[StartRecord] = []
 
+    def race(self, contenders: list[_Contender]) -> list[_Contender]:
+        """Train the contenders, and return them best first."""
+        fused = is_fused(contenders[0].model, self.pilot, self.settings)
+        parallel_in_time = self.settings.smoother == "parallel"
+        series = self.pilot if fused or parallel_in_time else segments.chopped(self.pilot)
+        use_threads = fused and not parallel_in_time and len(contenders) > 1
+        parallel_map(lambda contender: contender.train(series, self.steps), contenders, inline=not use_threads)
+        return sorted(contenders, key=lambda contender: -contender.score)
+
     def starts(self, template: GPSSM) -> list[Start]:
-        batch, likelihood = template.batch(self.pilot, self.pilot.whole()), template.likelihood
-        outputs, inputs = ([part[b, :n].numpy() for b, n in enumerate(batch.lengths)] for part in batch[:2])
-        identity = template.has_identity_emission(self.settings.fixed or ())
-        return STARTS["identity" if identity else likelihood.start](outputs, inputs, template.transition)
+        batch = template.batch(self.pilot, self.pilot.whole())
+        outputs = [batch.outputs[trial, :length].numpy() for trial, length in enumerate(batch.lengths)]
+        inputs = [batch.inputs[trial, :length].numpy() for trial, length in enumerate(batch.lengths)]
+        is_identity = template.has_identity_emission(self.settings.fixed or ())
+        kind = "identity" if is_identity else template.likelihood.start
+        return STARTS[kind](outputs, inputs, template.transition)
 
-    def race(self, trials: list[_Trial]) -> list[_Trial]:
-        """Advance the trials, and return them best first."""
-        fused = _is_fused(trials[0].learner.model, self.pilot, self.settings)
-        rows = self.pilot if fused or self.settings.smoother == "parallel" else segments.chopped(self.pilot)
-        alone = not fused or self.settings.smoother == "parallel" or len(trials) == 1
-        parallel_map(lambda trial: trial.advance(rows, self.steps), trials, inline=alone)
-        return sorted(trials, key=lambda trial: -trial.score)
+    def from_guesses(self, template: GPSSM) -> list[_Contender]:
+        """A copy of the untrained `template` for each first guess of the states."""
+        smoother_name = smoother_names(template, self.settings)[0]
+        if smoother_name == "variational":  # it starts from the Kalman smoother, which is quicker
+            smoother_name = "kalman"
+        smoother = make_smoother(smoother_name, self.settings, template.transition.integrators)
 
-    def best_start(self, template: GPSSM, compared: bool) -> _Trial:
-        """Successive halving. A lone start is trained only if it is to be `compared` with other dimensions."""
-        adopt_units(template, self.series, self.settings)
-        size, trials = template.transition.state_dim, []
-        name = _smoother_names(template, self.settings)[0]
-        quick = "kalman" if name == "variational" else name  # which it starts from
-        smoother = make_smoother(quick, self.settings, template.transition.integrators)
-        self.notify(f"trying starts with {size} state(s)")
+        contenders = []
         for start in self.starts(template):
             model = copy.deepcopy(template)
             initialise(model, model.batch(self.pilot, self.pilot.whole()), start, self.settings)
-            trials.append(_Trial(start.name, Learner(model, smoother, self.settings)))
+            contenders.append(_Contender(start.name, Learner(model, smoother, self.settings)))
+        return contenders
+
+    def from_known(self, guess: _Contender, name: str) -> _Contender | None:
+        """A copy of `guess` with all that is not fixed fitted by likelihood, unless that fails."""
+        model = copy.deepcopy(guess.model)
+        if not start_from_known(model, self.pilot, self.settings):
+            return None
+        return _Contender(name, Learner(model, guess.learner.smoother, self.settings))
+
+    def with_known_dynamics(self, guesses: list[_Contender]) -> list[_Contender]:
+        """Fixed matrices may leave much to the GP, so the guesses stay in the race. With physics they do not."""
+        if guesses[0].model.physics is not None:
+            contender = self.from_known(guesses[0], "physics")
+            if contender is None:
+                raise ValueError(
+                    "physics gave values that are not finite. It must take any state, even an unphysical one: "
+                    "clamp what goes under a root."
+                )
+            return [contender]
+
+        contenders = []
+        for guess in guesses[:GUESSES_FOR_FIXED_MATRICES]:
+            contender = self.from_known(guess, f"what is fixed, after {guess.name}")
+            if contender is not None:
+                contenders.append(contender)
+        return contenders + guesses
+
+    def best_start(self, template: GPSSM, compared: bool = False) -> _Contender:
+        """A lone start is trained only if it is to be `compared` with other dimensions."""
+        adopt_units(template, self.series, self.settings)
+        state_dim = template.transition.state_dim
+        self.notify(f"trying starts with {state_dim} state(s)")
+        contenders = self.from_guesses(template)
         if knows_dynamics(template, self.settings):
             self.notify("fitting what is not fixed")
-            trials = self.from_known(trials)
-        if len(trials) > 1 or compared:
-            trials = self.race(trials)
-            self.tried += [{"state_dim": size, "start": trial.name, "bound": trial.score} for trial in trials]
-            trials = trials if self.brief else self.race(trials[:2])
-        return trials[0]
+            contenders = self.with_known_dynamics(contenders)
+        if len(contenders) == 1 and not compared:
+            return contenders[0]
 
-    def from_known(self, guesses: list[_Trial]) -> list[_Trial]:
-        """Fixed matrices may leave much to the GP, so the guesses stay in the race. With physics they do not."""
-        physics, found = guesses[0].learner.model.physics is not None, []
-        for guess in guesses[: 1 if physics else 3]:
-            if start_from_known(model := copy.deepcopy(guess.learner.model), self.pilot, self.settings):
-                name = "physics" if physics else f"what is fixed, after {guess.name}"
-                found.append(_Trial(name, Learner(model, guess.learner.smoother, self.settings)))
-        if physics and not found:
-            raise ValueError(
-                "physics gave values that are not finite. It must take any state, even an unphysical one: "
-                "clamp what goes under a root."
-            )
-        return found if physics else found + guesses
+        ranked = self.race(contenders)
+        for contender in ranked:
+            self.tried.append({"state_dim": state_dim, "start": contender.name, "bound": contender.score})
+        if not self.brief:
+            ranked = self.race(ranked[:FINALISTS])
+        return ranked[0]
 
-    def best_dimension(self) -> _Trial:
-        """Add states while they pay for their parameters, by the Bayesian information criterion."""
-        settings, rows, channels = self.settings, sum(self.pilot.lengths), self.series.output_dim
-        sizes = (2, 4, 6, 8, 12) if channels > 8 else (1, 2, 3, 4, 5, 6, 8)
-        best, best_score, misses = None, -math.inf, 0
-        # With as many states as channels, users count on the states being the channels.
-        taken = channels if isinstance(settings.transform, list) and set(settings.transform) != {1} else 0
-        for size in (size for size in sizes if size != taken and (size > 1 or settings.structure == "full")):
-            trial = self.best_start(build(settings, self.series, size), compared=True)
-            free = size * (2 * min(channels, size) + channels + self.series.input_dim + 2)
-            score = trial.score - 0.5 * free * math.log(rows) / rows
-            best, best_score, misses = (
-                (trial, score, 0) if best is None or score > best_score else (best, best_score, misses + 1)
-            )
-            if misses == 2 or 10 * free > rows * channels:
+    def state_dims(self) -> list[int]:
+        """The dimensions to compare, smallest first."""
+        channels = self.series.output_dim
+        state_dims = set(STATE_DIMS_FOR_MANY_CHANNELS if channels > MANY_CHANNELS else STATE_DIMS)
+        if self.settings.structure != "full":
+            state_dims.discard(1)
+        transform = self.settings.transform
+        if isinstance(transform, list) and set(transform) != {1}:
+            # With as many states as channels, users count on the states being the channels, and not their powers.
+            state_dims.discard(channels)
+        return sorted(state_dims)
+
+    def best_dimension(self) -> _Contender:
+        """Add states while they pay for their parameters."""
+        num_rows = sum(self.pilot.lengths)
+        channels = self.series.output_dim
+        best = None
+        best_score = -math.inf
+        misses = 0
+        for state_dim in self.state_dims():
+            contender = self.best_start(build(self.settings, self.series, state_dim), compared=True)
+            num_parameters = state_dim * (2 * min(channels, state_dim) + channels + self.series.input_dim + 2)
+            score = contender.score - 0.5 * num_parameters * math.log(num_rows) / num_rows
+            if best is None or score > best_score:
+                best = contender
+                best_score = score
+                misses = 0
+            else:
+                misses += 1
+            if misses == PATIENCE or VALUES_PER_PARAMETER * num_parameters > num_rows * channels:
                 break
         assert best is not None
         return best
 
-    def best_smoother(self, trial: _Trial) -> _Trial:
-        model = trial.learner.model
-        names = _smoother_names(model, self.settings)
+    def best_model(self, template: GPSSM | None) -> _Contender:
+        """The best start for the `template`, or without one, for a model that the settings describe."""
+        if template is not None:
+            return self.best_start(template)
+        state_dim = self.settings.implied_state_dim
+        if state_dim == "auto":
+            has_many_channels = self.series.output_dim > MANY_CHANNELS
+            is_population = has_many_channels and build(self.settings, self.series, 2).likelihood.counts
+            if not is_population:
+                return self.best_dimension()
+            state_dim = ample_size([np.asarray(trial, float) for trial in self.pilot.outputs])
+        return self.best_start(build(self.settings, self.series, int(state_dim)))
+
+    def best_smoother(self, winner: _Contender) -> _Contender:
+        def with_smoother(model: GPSSM, name: str) -> _Contender:
+            smoother = make_smoother(name, self.settings, model.transition.integrators)
+            return _Contender(winner.name, Learner(model, smoother, self.settings))
+
+        names = smoother_names(winner.model, self.settings)
         if names == ["variational"]:
-            return _Trial(trial.name, Learner(model, VariationalSmoother(backend=self.settings.backend), self.settings))
-        if len(names) == 1 or self.brief or trial.score == -math.inf:
-            return trial
+            return with_smoother(winner.model, "variational")
+        if len(names) == 1 or self.brief or winner.score == -math.inf:
+            return winner
         self.notify("comparing smoothers")
-        smoothers = [make_smoother(name, self.settings, model.transition.integrators) for name in names]
-        trials = self.race([_Trial(trial.name, Learner(copy.deepcopy(model), s, self.settings)) for s in smoothers])
-        with torch.no_grad():
-            return max(trials, key=lambda trial: trial.log_density(self.pilot))
+        ranked = self.race([with_smoother(copy.deepcopy(winner.model), name) for name in names])
+        return max(ranked, key=lambda contender: contender.log_density(self.pilot))
 
 
-@torch.no_grad()
-def _filter_memory(model: GPSSM, pilot: Series) -> float:
-    """The rows over which the filter of the model's linear part forgets its start."""
-    transition, likelihood = model.transition, model.likelihood
-    size = transition.state_dim
-    information = likelihood.information(model.batch(pilot, pilot.whole()))
-    if information is None:
-        return 10.0
-    matrix, eye = transition.linear[:, :size], torch.eye(size, dtype=torch.float64)
-    noise, covariance = torch.nn.functional.pad(transition.log_noise.exp(), (transition.integrators, 0)).diag(), eye
-    for _ in range(200):
-        loop = matrix @ torch.linalg.inv(eye + covariance @ information)
-        covariance = loop @ covariance @ matrix.T + noise
-    radius = float(torch.linalg.eigvals(loop.nan_to_num(1.0, 1.0, 1.0)).abs().max())
-    return -1 / math.log(min(max(radius, 0.1), 0.999))
-
-
-def _plan(model: GPSSM, smoother: Smoother, series: Series, settings: Settings, on_cpu: bool) -> LoopSetup:
+def _loop_setup(model: GPSSM, smoother: Smoother, series: Series, settings: Settings, on_cpu: bool) -> LoopSetup:
     if isinstance(smoother, KalmanSmoother) and settings.smoother == "auto" and not on_cpu:
         smoother = ParallelSmoother()
-    quick_rows = isinstance(smoother, ParallelSmoother) or (on_cpu and _is_fused(model, series, settings))
-    return LoopSetup(model, smoother, _segments(model, series, settings, quick_rows))
-
-
-def _segments(model: GPSSM, series: Series, settings: Settings, quick_rows: bool) -> segments.Segments | None:
-    """Unless the smoother has `quick_rows`, each row costs dozens of calls, and segments are kept short."""
-    asked = settings.segment_length or settings.num_segments or settings.buffer
-    quick = segments.suits_batch(series) and (quick_rows or max(series.lengths) <= 6 * segments.SHORT_ROWS)
-    if settings.mode == "batch" or (settings.mode == "auto" and not asked and quick):
-        return None
-    buffer = settings.buffer or int(np.clip(3 * _filter_memory(model, segments.pilot(series)), 10, 100))
-    length = settings.segment_length or min(
-        max(100 if quick_rows else segments.SHORT_ROWS, 4 * buffer), max(series.lengths)
-    )
-    if model.likelihood.counts and len(series.lengths) >= segments.MANY_TRIALS and max(series.lengths) <= WHOLE_ROWS:
-        length = settings.segment_length or max(series.lengths)
-    wanted = min(segments.STEP_ROWS, sum(series.lengths)) / length
-    return segments.Segments(int(length), int(settings.num_segments or 2 * math.ceil(wanted / 2)), int(buffer))
+    cheap_rows = isinstance(smoother, ParallelSmoother) or (on_cpu and is_fused(model, series, settings))
+    return LoopSetup(model, smoother, choose_segments(model, series, settings, cheap_rows))
 
 
 def search_for_start(
     series: Series, settings: Settings, model: GPSSM | None, on_cpu: bool, notify: Callable[[str], None], brief: bool
 ) -> LoopSetup:
-    """Search for the best beginning. A `model` is used as it is if it has been trained, and as a mould if not."""
+    """Search for the best beginning. A `model` is used as it is if it has been trained, and as a template if not."""
     if model is not None and model.record:
-        names = _smoother_names(model, settings)
+        names = smoother_names(model, settings)
         name = names[0] if isinstance(model.smoother, KalmanSmoother) else names[-1]
         smoother = make_smoother(name, settings, model.transition.integrators)
-        return _plan(model, smoother, series, settings, on_cpu)
-    search, size = _Search(series, settings, notify, brief), settings.implied_state_dim
-    if model is not None:
-        trial = search.best_start(model, compared=False)
-    elif size == "auto" and series.output_dim > 8 and build(settings, series, 2).likelihood.counts:
-        size = ample_size([np.asarray(trial, float) for trial in search.pilot.outputs])
-        trial = search.best_start(build(settings, series, size), compared=False)
-    elif size == "auto":
-        trial = search.best_dimension()
-    else:
-        trial = search.best_start(build(settings, series, int(size)), compared=False)
-    trial = search.best_smoother(trial)
-    model = trial.learner.model
-    model.record = {"start": trial.name, "starts": search.tried}
-    return _plan(model, trial.learner.smoother, series, settings, on_cpu)
+        return _loop_setup(model, smoother, series, settings, on_cpu)
+
+    search = _Search(series, settings, notify, brief)
+    winner = search.best_smoother(search.best_model(model))
+    winner.model.record = {"start": winner.name, "starts": search.tried}
+    return _loop_setup(winner.model, winner.learner.smoother, series, settings, on_cpu)
