@@ -13,6 +13,7 @@ _HOMES = {
     "GPSSMDataModule": "training.lightning.datamodule",
     "GPSSM": "model",
     "load": "model",
+    "FilterState": "inference.filter_state",
     "Transition": "ssm.transition",
     "NaturalStrategy": "gp.strategy",
     "LinearLikelihood": "ssm.likelihoods.linear",
@@ -34,6 +35,7 @@ _MODULES = {"plots": "report.plots", "systems": "data.systems"}
 
 __all__ = [
     "GPSSM",
+    "FilterState",
     "GPLikelihood",
     "GPSSMDataModule",
     "GPSSMModule",
@@ -64,6 +66,7 @@ if TYPE_CHECKING:
     from gpssm_torch.evaluation.analysis import fixed_points, limit_cycle
     from gpssm_torch.evaluation.axes import latent_axes
     from gpssm_torch.gp.strategy import NaturalStrategy
+    from gpssm_torch.inference.filter_state import FilterState
     from gpssm_torch.io.spikes.read import read_spikes
     from gpssm_torch.io.spikes.trains import SpikeTrains
     from gpssm_torch.io.tables import read_table
@@ -86,8 +89,10 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = importlib.import_module(f"{__name__}.{_HOMES.get(name) or _MODULES[name]}")
-    return module if name in _MODULES else getattr(module, name)
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{_MODULES[name]}")
+    home = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+    return getattr(home, name)
 
 
 def __dir__() -> list[str]:

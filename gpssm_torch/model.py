@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from torch import Tensor, nn
 
 from gpssm_torch.data.frames import as_frame
 from gpssm_torch.data.series import Series
-from gpssm_torch.inference import ranges, simulation, sweeps
+from gpssm_torch.inference import carried, ranges, simulation, sweeps
 from gpssm_torch.inference.estimates import estimate_states, sampled_rates
+from gpssm_torch.inference.filter_state import FilterState
 from gpssm_torch.inference.mixture import Mixture
 from gpssm_torch.inference.results import Forecast, Sampled, Simulation, StateEstimate, in_layout
 from gpssm_torch.inference.slopes import linearised
@@ -31,7 +33,7 @@ from gpssm_torch.storage.files import read_stored, warn_if_unfinished, write_sto
 from gpssm_torch.storage.modules import build_modules, custom_roles
 from gpssm_torch.storage.payload import damage_reported, fill_member, pack, payload_of, stored_weights
 
-PREDICTIVE_PARTICLES = 512
+PREDICTIVE_PARTICLES = 512  # four times as many as train: a verb sweeps only once, and its result is final
 
 
 class GPSSM(Member):
@@ -79,8 +81,8 @@ class GPSSM(Member):
         """The mean state (D,) at the last row that `fit` or `update` saw."""
         if self.stream is None:
             raise ValueError("The model has seen no data yet. Call fit or update first.")
-        mean = (self.stream.log_weights[0].exp() @ self.stream.points[0]).to(self.device)
-        return self.transition.state_scaler.restore(mean).to(self.dtype)
+        mean = self.stream.log_weights[0].exp() @ self.stream.points[0]
+        return self.transition.state_scaler.restore(mean.to(self.device)).to(self.dtype)
 
     @torch.no_grad()
     def estimates(self) -> dict[str, Tensor]:
@@ -117,7 +119,42 @@ class GPSSM(Member):
     def log_prob(self, y: Any, inputs: Any = None, *, num_particles: int | None = None, seed: int | None = 0) -> Tensor:
         """log p(y[t] | y[:t]) in nats, shape (T,). A row with nothing observed scores 0."""
         series = self.series(y, inputs)
-        return in_layout(sweeps.log_probs(self, series, self._smoother(num_particles), resolve_seed(seed)), series)
+        results = sweeps.log_probs(self, series, self._smoother(num_particles), resolve_seed(seed))
+        return in_layout(results, series)
+
+    @torch.no_grad()
+    def advance(
+        self,
+        y: Any,
+        inputs: Any = None,
+        state: FilterState | list[FilterState] | None = None,
+        *,
+        num_particles: int | None = None,
+        seed: int | None = 0,
+    ) -> Any:
+        """Filter new rows without learning, and return the `FilterState` after them, which `forecast` takes as `y`.
+
+        Neither the model nor the earlier state changes, and the cost does not depend on the rows before.
+
+        Args:
+            y: The rows (T, E) that follow the state's last. Trials give a list of states, one for each.
+            inputs: The rows (T, U) that follow the last input given. They may end one row before `y` does, for a
+                controller that reads y[t] before it chooses u[t]. The next call's inputs then begin with u[t], in
+                `advance` and in `forecast`. To give u[t] alone, pass None for `y`.
+            state: What an earlier call returned, or None to begin a history.
+            seed: Combined with the number of rows seen, so one seed serves a whole history.
+        """
+        mixture = self.mixture
+        states = None if state is None else carried.checked_states(mixture, state)
+        trials = carried.continuations(self, states, y, inputs)
+        smoother = self._smoother(num_particles)
+        seed = resolve_seed(seed)
+        results = []
+        for number, trial in enumerate(trials):
+            earlier = None if states is None else states[number]
+            results.append(mixture.advance(earlier, trial, derive_seed(seed, number), smoother))
+        single = carried.is_one_trial(y) if state is None else isinstance(state, FilterState)
+        return results[0] if single else results
 
     @torch.no_grad()
     def forecast(
@@ -132,16 +169,23 @@ class GPSSM(Member):
     ) -> Forecast:
         """The `horizon` rows after `y`. `inputs` has len(y) + horizon rows. Each path keeps one sampled function.
 
+        In place of the history, `y` can be a state from `advance`, or a list of them. `inputs` then holds the rows to
+        come alone. If the state awaits its last row's input, they begin with that one, and their last may be left out.
+
         In a mixture, `.samples` come from the members by weight, and `.states` all come from the leading one.
         """
-        horizon, samples = require_count("horizon", horizon), require_count("num_samples", num_samples)
+        horizon = require_count("horizon", horizon)
+        samples = require_count("num_samples", num_samples)
         simulation.require_path_memory(self, samples, horizon, "horizon")
-        series, smoother, seed = self.series(y, inputs, horizon), self._smoother(num_particles), resolve_seed(seed)
-        trials = range(len(series.lengths))
-        simulation.require_path_memory(self, samples, horizon * len(trials), "horizon")
-        results = [self.mixture.forecast(series, b, samples, seed, smoother) for b in trials]
-        for inputs, result in zip(series.inputs, results, strict=True):
-            ranges.warn_if_unfamiliar(self, inputs[-horizon - 1 :], result.states)
+        series, states = self._past_and_future(y, inputs, horizon)
+        simulation.require_path_memory(self, samples, horizon * len(states), "horizon")
+        smoother = self._smoother(num_particles)
+        seed = resolve_seed(seed)
+        results = []
+        for trial, state in enumerate(states):
+            result = self.mixture.forecast(series, trial, samples, seed, smoother, state)
+            ranges.warn_if_unfamiliar(self, series.inputs[trial][-horizon - 1 :], result.states)
+            results.append(result)
         return in_layout(results, series, ahead=True)
 
     @torch.no_grad()
@@ -160,25 +204,15 @@ class GPSSM(Member):
         Row 0 of the states is `initial_state`, of shape (D,) or (S, D). By default it is drawn from p(x₀), which
         has the mean and covariance of the training states.
         """
-        steps, samples, seed = (
-            require_count("steps", steps),
-            require_count("num_samples", num_samples),
-            resolve_seed(seed),
-        )
+        steps = require_count("steps", steps)
+        samples = require_count("num_samples", num_samples)
+        seed = resolve_seed(seed)
         simulation.require_path_memory(self, samples, steps, "steps")
-        series = self._blank(steps, inputs)
-        if initial_state is None:
-            with seeded(derive_seed(seed, 0), self.device):
-                start = seeds.sample(self.transition.initial_distribution(), (samples,))
-        else:
-            start = self.transition.as_rows("initial_state", initial_state, self.transition.state_dim)
-            if start.ndim > 2 or start[..., 0].numel() not in (1, samples) or not bool(start.isfinite().all()):
-                raise ValueError(f"initial_state must be finite, of shape (D,) or (num_samples={samples}, D).")
-            start = self.transition.state_scaler.standardise(start).expand(samples, -1)
+        series = self._unobserved(steps, inputs)
+        start = self._first_states(initial_state, samples, derive_seed(seed, 0))
         batch = self.batch(series, series.whole())
-        result = simulation.simulate(
-            self, start, batch.inputs[0], batch, as_flag("process_noise", process_noise), derive_seed(seed, 1)
-        )
+        noisy = as_flag("process_noise", process_noise)
+        result = simulation.simulate(self, start, batch.inputs[0], batch, noisy, derive_seed(seed, 1))
         ranges.warn_if_unfamiliar(self, series.inputs[0], result.states)
         return in_layout([result], series)
 
@@ -200,9 +234,9 @@ class GPSSM(Member):
         bin_width = bin_width or self.record.get("source", {}).get("bin_width")
         if not self.likelihood.counts or not isinstance(bin_width, float | int) or not 0 < bin_width < math.inf:
             raise ValueError(f"rates needs a model of counts, and a positive bin_width in seconds, got {bin_width!r}.")
-        series, samples = self.series(y, inputs), require_count("num_samples", num_samples)
-        drawn = sampled_rates(self, series, samples, resolve_seed(seed))
-        return in_layout([Sampled(trial.div_(bin_width)) for trial in drawn], series)
+        series = self.series(y, inputs)
+        per_bin = sampled_rates(self, series, require_count("num_samples", num_samples), resolve_seed(seed))
+        return in_layout([Sampled(trial.div_(bin_width)) for trial in per_bin], series)
 
     @torch.no_grad()
     def linearise(self, state: Any, inputs: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -240,7 +274,8 @@ class GPSSM(Member):
         """
         if not isinstance(forgetting, float | int) or not 0 < forgetting <= 1:
             raise ValueError(f"forgetting must be above 0 and at most 1, such as 0.999, got {forgetting!r}.")
-        new_sequence, follow = as_flag("new_sequence", new_sequence), as_flag("follow", follow)
+        new_sequence = as_flag("new_sequence", new_sequence)
+        follow = as_flag("follow", follow)
         series = self.checked(y, inputs)
         kept = updates.update(self, series, new_sequence, float(forgetting), follow, resolve_seed(seed))
         if self.others:
@@ -257,15 +292,41 @@ class GPSSM(Member):
         """Write the model, with its stream, to one file that `load` opens. The write is atomic."""
         write_stored(pack(self.mixture), path)
 
-    def _blank(self, steps: int, inputs: Any) -> Series:
+    def _past_and_future(self, y: Any, inputs: Any, horizon: int) -> tuple[Series, Sequence[FilterState | None]]:
+        """A forecast's trials, and for each, any state that stands for the rows before it."""
+        if not carried.is_state(y):
+            series = self.series(y, inputs, horizon)
+            return series, [None] * len(series.lengths)
+        states = carried.checked_states(self.mixture, y)
+        trials = carried.continuations(self, states, None, inputs, horizon)
+        return carried.as_one_series(self, trials, isinstance(y, FilterState)), states
+
+    def _unobserved(self, steps: int, inputs: Any) -> Series:
         """So many rows with nothing observed, on the index of the inputs if they have one."""
-        blank, frame = np.full((steps, self.likelihood.output_dim), np.nan), as_frame(inputs)
-        rows = len(frame) if frame is not None else len(inputs) if np.ndim(inputs) else steps
-        if rows != steps and not (rows == 1 and self.transition.conventions.per_trial):
+        frame = as_frame(inputs)
+        rows = steps
+        if frame is not None:
+            rows = len(frame)
+        elif np.ndim(inputs):
+            rows = len(inputs)
+        is_condition = rows == 1 and self.transition.conventions.per_trial
+        if rows != steps and not is_condition:
             raise ValueError(f"inputs has {rows} rows, and needs one for each of the {steps} steps.")
+        gaps = np.full((steps, self.likelihood.output_dim), np.nan)
         if frame is None or rows != steps or frame.index.nlevels > 1:
-            return self.series(blank, inputs)
-        return self.series(pd.DataFrame(blank, frame.index), frame)
+            return self.series(gaps, inputs)
+        return self.series(pd.DataFrame(gaps, frame.index), frame)
+
+    def _first_states(self, initial_state: Any, samples: int, seed: int) -> Tensor:
+        """Standardised, of shape (S, D)."""
+        if initial_state is None:
+            with seeded(seed, self.device):
+                return seeds.sample(self.transition.initial_distribution(), (samples,))
+        states = self.transition.as_rows("initial_state", initial_state, self.transition.state_dim)
+        has_shape = states.ndim <= 2 and states[..., 0].numel() in (1, samples)
+        if not has_shape or not bool(states.isfinite().all()):
+            raise ValueError(f"initial_state must be finite, of shape (D,) or (num_samples={samples}, D).")
+        return self.transition.state_scaler.standardise(states).expand(samples, -1)
 
     def _smoother(self, num_particles: int | None) -> Smoother:
         if num_particles is None:
@@ -275,17 +336,18 @@ class GPSSM(Member):
     def _estimate(
         self, y: Any, inputs: Any, samples: int, particles: int | None, seed: int | None, causal: bool
     ) -> Any:
-        series, samples = self.series(y, inputs), require_count("num_samples", samples)
+        series = self.series(y, inputs)
+        samples = require_count("num_samples", samples)
         results = estimate_states(self, series, self._smoother(particles), samples, resolve_seed(seed), causal)
         return in_layout(results, series)
 
 
-def restore(payload: dict[str, Any], **custom: nn.Module | None) -> GPSSM:
+def restore(payload: dict[str, Any], **instances: nn.Module | None) -> GPSSM:
     """The model in a payload of `pack`."""
     with damage_reported():
-        model = GPSSM(*build_modules(payload, custom))
+        model = GPSSM(*build_modules(payload, instances))
         fill_member(model, payload)
-        others = [restore(member, **custom) for member in payload["others"]]
+        others = [restore(member, **instances) for member in payload["others"]]
         model.mixture = Mixture((model, *others), stored_weights(payload))
     return model
 
@@ -302,11 +364,11 @@ def load(
 
     A module of your own class is stored by its values alone: pass a new instance, under the name that `fit` took.
     """
-    payload, custom = (
-        payload_of(content := read_stored(path), path),
-        {"kernel": kernel, "mean": mean, "likelihood": likelihood, "physics": physics},
-    )
-    model = restore(payload, **custom)
+    instances = {"kernel": kernel, "mean": mean, "likelihood": likelihood, "physics": physics}
+    content = read_stored(path)
+    payload = payload_of(content, path)
+    model = restore(payload, **instances)
     warn_if_unfinished(content, path)
-    warn_unused([role for role in given(**custom) if role not in custom_roles(payload)], "the file holds its own")
+    needless = [role for role in given(**instances) if role not in custom_roles(payload)]
+    warn_unused(needless, "the file holds its own")
     return model

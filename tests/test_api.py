@@ -19,7 +19,7 @@ from gpssm_torch.inference import results
 from gpssm_torch.smoothers.program import ProgramPosterior
 
 METHODS = {
-    "GPSSM": "smooth filter log_prob forecast simulate update save estimates rates linearise summary",
+    "GPSSM": "smooth filter log_prob advance forecast simulate update save estimates rates linearise summary",
     "Transition": "forward sample_functions sample_prior pyro_model pyro_guide adopt_guide",
     "NaturalStrategy": "statistics set_optimum step add",
     "SpikeTrains": "select bin bin_trials",
@@ -43,6 +43,9 @@ def signature(function):
 def surface(capsys):
     for name in gpssm.__all__:
         value = getattr(gpssm, name)
+        if value is gpssm.FilterState:  # only `advance` makes one
+            yield from (f"{name}.{member}" for member in vars(value) if not member.startswith("_"))
+            continue
         members = value.__all__ if inspect.ismodule(value) else METHODS.get(name, "").split()
         yield name + ("" if inspect.ismodule(value) else signature(value))
         yield from (f"{name}.{member}{signature(getattr(value, member))}" for member in members)

@@ -1,1 +1,1 @@
-"""What a trained model does with data: sweeps in blocks, simulations and streams."""
+"""What a trained model does with data: filtering and smoothing, forecasts from a mixture, and their results."""

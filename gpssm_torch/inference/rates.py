@@ -10,25 +10,32 @@ from gpssm_torch.ssm.dynamics import join
 from gpssm_torch.ssm.member import Member
 
 
-def own_rates(model: Member, batch: Batch, causal: bool = False) -> tuple[Tensor, Tensor]:
+def own_rates(member: Member, batch: Batch, causal: bool = False) -> tuple[Tensor, Tensor]:
     """The mean states with the inputs (B, T, P), and the emission's expected rates (B, T, E).
 
     An unobserved unit's rate is the mean of a wide log-normal, which a few sampled paths estimate badly.
     """
-    predictive = auxiliary_model(model.transition, model.likelihood, batch, model.dtype)
+    predictive = auxiliary_model(member.transition, member.likelihood, batch, member.dtype)
     assert isinstance(predictive, EmissionModel)
-    if model.device.type == "cpu":
-        result = gaussian_pass(predictive, model.backend)
+    if member.device.type == "cpu":
+        filtered = gaussian_pass(predictive, member.backend)
     else:
-        result = parallel_filter(predictive, None, ParallelSmoother.iterations, causal)
-    means, roots = (part.double() for part in (result[:2] if causal else result.smoothed()))
-    return join(means, batch.inputs), model.likelihood.expected_rates(batch, means, roots)
+        filtered = parallel_filter(predictive, None, ParallelSmoother.iterations, causal)
+    if causal:
+        means = filtered.means
+        roots = filtered.roots
+    else:
+        means, roots = filtered.smoothed()
+    rates = member.likelihood.expected_rates(batch, means.double(), roots.double())
+    return join(means.double(), batch.inputs), rates
 
 
-def mixed_rates(model: Member, batch: Batch, causal: bool) -> Tensor:
+def mixed_rates(member: Member, batch: Batch, causal: bool) -> Tensor:
     """The rates (B, T, E) of the emission and of the tuning curves, by their shares."""
-    z, rates = own_rates(model, batch, causal)
-    rates = rates * (1 - sum(tuning.share for tuning in model.tunings))
-    for tuning in model.tunings:
-        rates += tuning.share * tuning.rates(z.flatten(0, 1), model.likelihood.get_buffer("ceiling")).view_as(rates)
+    z, rates = own_rates(member, batch, causal)
+    emission_share = 1 - sum(tuning.share for tuning in member.tunings)
+    rates = rates * emission_share
+    for tuning in member.tunings:
+        tuned = tuning.rates(z.flatten(0, 1), member.likelihood.get_buffer("ceiling"))
+        rates += tuning.share * tuned.view_as(rates)
     return rates

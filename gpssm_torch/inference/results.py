@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,11 @@ from torch import Tensor
 from gpssm_torch.data.series import Labels, Names, Series
 from gpssm_torch.inference.tables import Naming, by_channel, frame_of, with_states
 
+QUANTILE_VALUES = 2**22  # at a time: torch.quantile refuses large tensors
+
 
 class Result:
-    """What all results share."""
+    """What all results share. Each is a dataclass of tensors, whose first field holds samples (S, T, ·)."""
 
     _naming: Naming | None = None
 
@@ -24,13 +26,12 @@ class Result:
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each step, with the names and the index that the data had. Trials get a level of their own."""
-        parts = [getattr(self, part.name) for part in fields(cast(Any, self))]
-        stacked = parts[0].ndim == 4
-        naming = self._naming or Naming(None, None, [0] * len(parts[0]))
-        if not stacked:
+        tensors = _tensors(self)
+        naming = self._naming or Naming(None, None, [0] * len(tensors[0]))
+        if tensors[0].ndim == 3:
             return frame_of(self.columns(naming.names), naming)
-        trials = (cast(Any, type(self))(*own) for own in zip(*parts, strict=True))
-        return naming.joined([frame_of(own.columns(naming.names), naming.only(k)) for k, own in enumerate(trials)])
+        trials = [type(self)(*trial_tensors) for trial_tensors in zip(*tensors, strict=True)]
+        return _joined_frames(trials, naming)
 
 
 class TrialResults(list[Any]):
@@ -41,13 +42,12 @@ class TrialResults(list[Any]):
     @property
     def keys(self) -> list[Any]:
         """Each trial's key in a panel, or its number."""
-        return self._naming.joined([pd.DataFrame(index=[0])] * len(self)).index.droplevel(-1).tolist()
+        one_row_each = self._naming.joined([pd.DataFrame(index=[0])] * len(self))
+        return one_row_each.index.droplevel(-1).tolist()
 
     def to_frame(self) -> pd.DataFrame:
         """All the trials' frames, under their keys."""
-        naming = self._naming
-        columns = ({"log_density": own} if isinstance(own, Tensor) else own.columns(naming.names) for own in self)
-        return naming.joined([frame_of(own, naming.only(k)) for k, own in enumerate(columns)])
+        return _joined_frames(self, self._naming)
 
 
 @dataclass(frozen=True)
@@ -79,14 +79,16 @@ class Sampled(Result):
     @property
     def std(self) -> Tensor:
         """Shape (H, E). It is zero for a single sample."""
-        return self.samples.std(-3, correction=min(1, self.samples.shape[-3] - 1))
+        correction = 1 if self.samples.shape[-3] > 1 else 0
+        return self.samples.std(-3, correction=correction)
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> Tensor:
         """Shape (H, E) for one level between 0 and 1, and (len(q), H, E) for several."""
         levels = torch.as_tensor(q, dtype=self.samples.dtype)
         if levels.ndim > 1 or not bool(((levels >= 0) & (levels <= 1)).all()):
             raise ValueError(f"q must be a level, or a list of levels, between 0 and 1, got {q}.")
-        blocks = self.samples.split(max(1, 2**22 // self.samples[..., 0, :].numel()), -2)  # torch.quantile's size limit
+        values_per_row = self.samples[..., 0, :].numel()
+        blocks = self.samples.split(max(1, QUANTILE_VALUES // values_per_row), -2)
         return torch.cat([block.quantile(levels.to(block.device), -3) for block in blocks], -2)
 
     def columns(self, names: Names) -> dict[str, Tensor]:
@@ -115,36 +117,58 @@ class Simulation(Result):
         return Sampled(self.observations).columns(names) | by_channel(names, sample=self.observations[0])
 
 
-def _at_rows(result: Any, labels: Labels) -> Any:
-    """With one row for each that the user passed. A step's log density goes to the last of its readings."""
-    if labels.clock is None or (np.diff(ticks := labels.clock.ticks) == 1).all():
-        return result
-    index = torch.from_numpy(ticks)
-    if isinstance(result, Tensor):
-        return result[index] * torch.from_numpy(np.diff(ticks, append=-1) != 0).to(result)
-    parts = (getattr(result, part.name) for part in fields(result))
-    return type(result)(*(part[:, index] if part.ndim == 3 else part[index] for part in parts))
-
-
 def in_layout(results: list[Any], series: Series, ahead: bool = False) -> Any:
     """One result for each trial, arranged as the trials were given: alone, stacked, or in a list.
 
-    They are about the series' rows, or if `ahead`, about those that follow.
+    They are about the series' rows, or if `ahead`, about those that follow. Each is a `Result`, or log densities (T,).
     """
-    naming = Naming(series.output_names, series.labels, [length * ahead for length in series.lengths], ahead)
-    if series.labels and not ahead:
-        results = [_at_rows(*pair) for pair in zip(results, series.labels, strict=True)]
-    if series.layout == "stacked" and isinstance(results[0], Tensor):
-        return torch.stack(results)
-    for trial, result in enumerate(results):
-        if isinstance(result, Result):
-            object.__setattr__(result, "_naming", naming.only(trial))
+    starts = series.lengths if ahead else [0] * len(results)
+    naming = Naming(series.output_names, series.labels, starts, ahead)
+    if series.labels is not None and not ahead:
+        results = [_at_given_rows(result, labels) for result, labels in zip(results, series.labels, strict=True)]
+    if series.layout == "stacked":
+        return _named(_stacked(results), naming)
+    results = [_named(result, naming.only(trial)) for trial, result in enumerate(results)]
     if series.layout == "single":
         return results[0]
-    whole: Any = TrialResults(results)
-    if series.layout == "stacked":
-        whole = type(results[0])(
-            *(torch.stack([getattr(r, part.name) for r in results]) for part in fields(results[0]))
-        )
-    object.__setattr__(whole, "_naming", naming)
-    return whole
+    return _named(TrialResults(results), naming)
+
+
+def _tensors(result: Any) -> list[Tensor]:
+    return [getattr(result, field.name) for field in fields(result)]
+
+
+def _named(result: Any, naming: Naming) -> Any:
+    if not isinstance(result, Tensor):
+        object.__setattr__(result, "_naming", naming)  # a result is frozen, and this is none of its fields
+    return result
+
+
+def _stacked(results: list[Any]) -> Any:
+    if isinstance(results[0], Tensor):
+        return torch.stack(results)
+    by_field = zip(*map(_tensors, results), strict=True)
+    return type(results[0])(*map(torch.stack, by_field))
+
+
+def _at_given_rows(result: Any, labels: Labels) -> Any:
+    """With one row for each that the user passed, where the clock has added or merged some."""
+    if labels.clock is None:
+        return result
+    ticks = labels.clock.ticks
+    if (np.diff(ticks) == 1).all():
+        return result
+    rows = torch.from_numpy(ticks)
+    if isinstance(result, Tensor):  # a step's log density goes to the last of its readings
+        is_last = np.diff(ticks, append=-1) != 0
+        return result[rows] * torch.from_numpy(is_last).to(result)
+    selected = [tensor[:, rows] if tensor.ndim == 3 else tensor[rows] for tensor in _tensors(result)]
+    return type(result)(*selected)
+
+
+def _joined_frames(trials: Sequence[Any], naming: Naming) -> pd.DataFrame:
+    frames = []
+    for number, trial in enumerate(trials):
+        columns = {"log_density": trial} if isinstance(trial, Tensor) else trial.columns(naming.names)
+        frames.append(frame_of(columns, naming.only(number)))
+    return naming.joined(frames)

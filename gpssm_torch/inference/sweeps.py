@@ -1,27 +1,28 @@
-"""Filtering and smoothing with a trained model, over series of any length in bounded memory."""
+"""Filtering and smoothing with one trained member, over series of any length in bounded memory.
 
-from collections.abc import Iterator
-from contextlib import nullcontext
-from functools import partial
+A sweep is one run of a smoother over a batch. Short trials share a sweep. A long trial is cut into blocks, and the
+filter at the end of each block starts the next.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.data.series import Series, Window
+from gpssm_torch.inference.joins import filters_agree, joined_paths
 from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import own_the_cores, parallel_map, worker_count
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
-from gpssm_torch.smoothers.gaussian import moments
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.protocol import Cloud, Smoother, Sweep
 
-BLOCK_VALUES = 2**24  # about how many numbers one sweep may hold
-SHARED_ROWS = 2**13  # in a block that runs beside others: enough to pay for its settling, and few enough to share well
-SETTLING = 100  # rows in which a filter is expected to forget its start
+BLOCK_VALUES = 2**24  # about how many numbers one sweep may hold: 128 MiB
+PARALLEL_ROWS = 2**13  # in a block that runs beside others: enough to pay for its burn-in, few enough to share well
+BURN_IN = 100  # rows in which a filter is expected to forget its start. That is checked wherever it is relied on
 LOOKAHEAD = 100  # rows past a block's end that inform its samples
 
 
@@ -40,12 +41,19 @@ class Piece(NamedTuple):
 
 
 def sweep(
-    model: Member, batch: Batch, smoother: Smoother, samples: int, seed: int, start: Cloud | None, causal: bool = False
+    member: Member,
+    batch: Batch,
+    smoother: Smoother,
+    samples: int,
+    seed: int,
+    start: Cloud | None,
+    causal: bool = False,
 ) -> Sweep:
     """Run the predictive model, and refuse a result that is not finite."""
-    predictive = auxiliary_model(model.transition, model.likelihood, batch, model.dtype)
+    predictive = auxiliary_model(member.transition, member.likelihood, batch, member.dtype)
     result = smoother.run(predictive, samples, seed, start=start, causal=causal)
-    if not bool((result.log_evidence.sum() + result.states.sum()).isfinite()):
+    total = result.log_evidence.sum() + result.states.sum()
+    if not bool(total.isfinite()):
         raise Diverged(
             "The filter lost the state: these data are impossible under the model. Check that y and inputs have the "
             "training data's columns and units."
@@ -53,140 +61,160 @@ def sweep(
     return result
 
 
-def _block_rows(model: Member, smoother: Smoother, samples: int, causal: bool) -> int:
-    size, channels = model.transition.state_dim, model.likelihood.output_dim
-    if samples and not causal and model.transition.integrators and isinstance(smoother, ParticleSmoother):
-        return 2 * LOOKAHEAD  # noiseless states tie paths to their ancestry, which thins out with length
-    trace = getattr(smoother, "num_particles", size) * (3 * size + 3) if samples else 0
-    return max(2 * LOOKAHEAD, BLOCK_VALUES // (trace + 3 * samples * (size + channels) + 20 * channels + 100))
+def pieces(
+    member: Member, series: Series, smoother: Smoother, samples: int, seed: int, causal: bool = False
+) -> Iterator[Piece]:
+    """Sweep every row of the series once."""
+    affordable = affordable_rows(member, smoother, samples, causal)
+    block_rows = affordable
+    if _runs_in_parallel(member, smoother):
+        block_rows = min(affordable, PARALLEL_ROWS)
+    longest_uncut = min(affordable, 4 * block_rows)
+
+    short_trials = [window for window in series.whole() if window.stop <= longest_uncut]
+    for group in similar_lengths(short_trials, affordable):
+        batch = member.batch(series, group)
+        result = sweep(member, batch, smoother, samples, derive_seed(seed, group[0].trial), None, causal)
+        for index, window in enumerate(group):
+            yield _piece(window, result, index, slice(window.stop), result.cloud)
+
+    for window in series.whole():
+        if window.stop > longest_uncut:
+            yield from _LongTrial(member, series, window.trial, smoother, samples, seed, causal).pieces(block_rows)
 
 
-def _side_by_side(model: Member, smoother: Smoother) -> bool:
-    return isinstance(smoother, ParticleSmoother) and model.device.type == "cpu"
+def log_probs(member: Member, series: Series, smoother: Smoother, seed: int) -> list[Tensor]:
+    """One-step log densities (T,) for each trial."""
+    results = [member.marker.new_empty(length) for length in series.lengths]
+    for piece in pieces(member, series, smoother, 0, seed):
+        window = piece.window
+        results[window.trial][window.start : window.stop] = piece.log_evidence
+    return results
 
 
-def similar_lengths(windows: list[Window], rows: int) -> Iterator[list[Window]]:
-    """Trials of similar length, as many to a batch as `rows` allows."""
+def final_cloud(member: Member, series: Series, smoother: Smoother, seed: int) -> Cloud:
+    """The filter after the last row of a single trial."""
+    for piece in pieces(member, series, smoother, 0, seed):
+        cloud = piece.cloud
+    return cloud
+
+
+def similar_lengths(trials: list[Window], rows: int) -> Iterator[list[Window]]:
+    """Whole trials in groups, each of which pads to at most `rows` rows, and no trial to over twice its length."""
     group: list[Window] = []
-    for window in sorted(windows, key=lambda w: w.stop):
-        if group and ((len(group) + 1) * window.stop > rows or window.stop > 2 * group[0].stop):
+    for trial in sorted(trials, key=lambda window: window.stop):
+        padded_rows = (len(group) + 1) * trial.stop
+        if group and (padded_rows > rows or trial.stop > 2 * group[0].stop):
             yield group
             group = []
-        group.append(window)
+        group.append(trial)
     if group:
         yield group
 
 
-def pieces(
-    model: Member, series: Series, smoother: Smoother, samples: int, seed: int, causal: bool = False
-) -> Iterator[Piece]:
-    """Sweep short trials together, and long ones block by block with the filter carried across."""
-    rows = _block_rows(model, smoother, samples, causal)
-    block = min(rows, SHARED_ROWS) if _side_by_side(model, smoother) else rows
-    whole = min(rows, 4 * block)
-    for group in similar_lengths([w for w in series.whole() if w.stop <= whole], rows):
-        result = sweep(
-            model, model.batch(series, group), smoother, samples, derive_seed(seed, group[0].trial), None, causal
-        )
-        for b, window in enumerate(group):
-            kept = slice(window.stop)
-            yield Piece(
-                window, result.states[b, :, kept], result.log_evidence[b, kept], result.ess[b, kept], result.cloud
-            )
-    for window in (w for w in series.whole() if w.stop > whole):
-        yield from _blocks(model, series, window.trial, block, _Job(smoother, samples, seed, causal))
+def affordable_rows(member: Member, smoother: Smoother, samples: int, causal: bool) -> int:
+    """The most rows that one sweep may take."""
+    shortest = 2 * LOOKAHEAD
+    draws_paths = samples > 0 and not causal
+    if draws_paths and member.transition.integrators and isinstance(smoother, ParticleSmoother):
+        return shortest  # noiseless states tie paths to their ancestry, which thins out with length
+    states = member.transition.state_dim
+    channels = member.likelihood.output_dim
+    values_per_row = 3 * samples * (states + channels) + 20 * channels + 100
+    if samples:  # the backward pass needs every row's particles, or its covariances
+        values_per_row += getattr(smoother, "num_particles", states) * (3 * states + 3)
+    return max(shortest, BLOCK_VALUES // values_per_row)
 
 
-class _Job(NamedTuple):
-    smoother: Smoother
-    samples: int
-    seed: int
-    causal: bool
+def _runs_in_parallel(member: Member, smoother: Smoother) -> bool:
+    return isinstance(smoother, ParticleSmoother) and member.device.type == "cpu"
+
+
+def _piece(window: Window, result: Sweep, index: int, rows: slice, cloud: Cloud) -> Piece:
+    return Piece(
+        window, result.states[index, :, rows], result.log_evidence[index, rows], result.ess[index, rows], cloud
+    )
 
 
 class _Block(NamedTuple):
     piece: Piece
     entry: Cloud | None  # the filter that it began with
-    seam: Tensor  # (S, D): its samples of the row before its first
+    overlap: Tensor  # (S, D): its samples of the row before its first
 
 
-def _block(model: Member, series: Series, window: Window, job: _Job, entry: Cloud | None) -> _Block:
-    """Without an `entry`, it finds its own from the rows before it."""
-    (trial, start, stop), (smoother, samples, seed, causal) = window, job
-    seed, overlap = derive_seed(seed, trial, start), min(start, 1)
+@dataclass(frozen=True)
+class _LongTrial:
+    """A trial that is swept in blocks.
 
-    def filtered(first: int, last: int, cloud: Cloud | None) -> Cloud:
-        return sweep(model, model.batch(series, [Window(trial, first, last)]), smoother, 0, seed, cloud).cloud
+    A particle filter is slow, and forgets its start. So its blocks run in parallel, each from a burn-in of its own.
+    A block whose start disagrees with the end of the one before it is swept again from there.
+    """
 
-    if entry is None and start:
-        entry = filtered(max(0, start - SETTLING), start, None)
-    end = stop if causal or not samples else min(stop + LOOKAHEAD, series.lengths[trial])
-    result = sweep(
-        model, model.batch(series, [Window(trial, start - overlap, end)]), smoother, samples, seed, entry, causal
-    )
-    cloud = result.cloud
-    if end > stop:  # the filter at `stop`, which a long run-up finds as well as the whole block does
-        late = filtered(stop - 4 * SETTLING, stop, None) if stop - start > 5 * SETTLING else None
-        trusted = (
-            late and isinstance(smoother, ParticleSmoother) and _agree(late, filtered(stop - SETTLING // 4, stop, None))
-        )
-        cloud = late if late and trusted else filtered(start - overlap, stop, entry)
-    kept = slice(overlap, overlap + stop - start)
-    parts = result.states[0, :, kept], result.log_evidence[0, kept], result.ess[0, kept]
-    return _Block(Piece(window, *parts, cloud), entry, result.states[0, :, 0])
+    member: Member
+    series: Series
+    trial: int
+    smoother: Smoother
+    samples: int
+    seed: int
+    causal: bool
 
+    @property
+    def length(self) -> int:
+        return self.series.lengths[self.trial]
 
-def _agree(first: Cloud, second: Cloud) -> bool:
-    """Whether two filters are one, as far as their particles can tell."""
-    (mean, covariance), (other_mean, other) = (moments(own.points, own.log_weights.exp()) for own in (first, second))
-    variance, ratio = covariance.diagonal(dim1=-2, dim2=-1), (other / covariance).diagonal(dim1=-2, dim2=-1)
-    return bool(((mean - other_mean).square() < 0.1 * variance).all() and (ratio.log().abs() < 0.4).all())
+    def pieces(self, block_rows: int) -> Iterator[Piece]:
+        starts = range(0, self.length, block_rows)
+        windows = [Window(self.trial, start, min(start + block_rows, self.length)) for start in starts]
+        in_parallel = _runs_in_parallel(self.member, self.smoother) and block_rows > 5 * BURN_IN
+        group_size = worker_count() if in_parallel else 1
+        previous = None
+        for first in range(0, len(windows), group_size):
+            group = windows[first : first + group_size]
+            guesses: Sequence[_Block | None] = [None]
+            if in_parallel:
+                with own_the_cores():
+                    guesses = parallel_map(self._block, group)
+            for window, guess in zip(group, guesses, strict=True):
+                previous = self._following(previous, window, guess)
+                yield previous
 
+    def _following(self, previous: Piece | None, window: Window, guess: _Block | None) -> Piece:
+        """The piece after the `previous` one: the `guess` if that began where it should have."""
+        if previous is None:
+            return (guess or self._block(window)).piece
+        if guess is not None and guess.entry is not None and filters_agree(previous.cloud, guess.entry):
+            block = guess
+        else:
+            block = self._block(window, previous.cloud)
+        if self.causal or self.samples <= 1:
+            return block.piece
+        states = joined_paths(block.piece.states, block.overlap, previous.states[:, -1])
+        return block.piece._replace(states=states)
 
-def _joined(states: Tensor, seam: Tensor, before: Tensor) -> Tensor:
-    """A block's paths (S, T, D), each put after the earlier path whose end, `before` (S, D), its `seam` is nearest."""
-    both = torch.cat([before, seam]).double().cpu()
-    before, seam = ((both - both.mean(0)) / both.std(0).clamp_min(1e-12)).split(len(seam))
-    if len(seam) > 2000:  # too many to pair off exactly
-        axis = torch.linalg.eigh(seam.T @ seam)[1][:, -1]
-        return states[(seam @ axis).argsort()[(before @ axis).argsort().argsort()]]
-    return states[torch.from_numpy(linear_sum_assignment(torch.cdist(before, seam).square())[1])]
+    def _block(self, window: Window, entry: Cloud | None = None) -> _Block:
+        """From the filter at the row before the window. Without that `entry`, a burn-in finds one."""
+        seed = derive_seed(self.seed, self.trial, window.start)
+        if entry is None and window.start > 0:
+            entry = self._filter(max(0, window.start - BURN_IN), window.start, None, seed)
+        first = max(0, window.start - 1)
+        last = window.stop
+        if self.samples and not self.causal:
+            last = min(window.stop + LOOKAHEAD, self.length)
+        batch = self.member.batch(self.series, [Window(self.trial, first, last)])
+        result = sweep(self.member, batch, self.smoother, self.samples, seed, entry, self.causal)
+        cloud = result.cloud if last == window.stop else self._filter_at_end(window, entry, seed)
+        piece = _piece(window, result, 0, slice(window.start - first, window.stop - first), cloud)
+        return _Block(piece, entry, result.states[0, :, 0])
 
+    def _filter_at_end(self, window: Window, entry: Cloud | None, seed: int) -> Cloud:
+        """For a block that was swept past its end. A long burn-in serves, if a short one agrees with it."""
+        if isinstance(self.smoother, ParticleSmoother) and window.stop - window.start > 5 * BURN_IN:
+            from_long = self._filter(window.stop - 4 * BURN_IN, window.stop, None, seed)
+            from_short = self._filter(window.stop - BURN_IN // 4, window.stop, None, seed)
+            if filters_agree(from_long, from_short):
+                return from_long
+        return self._filter(max(0, window.start - 1), window.stop, entry, seed)
 
-def _blocks(model: Member, series: Series, trial: int, rows: int, job: _Job) -> Iterator[Piece]:
-    """A particle filter is slow and forgets its start, so its blocks run side by side. One that has not is redone."""
-    windows = [
-        Window(trial, start, min(start + rows, series.lengths[trial]))
-        for start in range(0, series.lengths[trial], rows)
-    ]
-    apart = _side_by_side(model, job.smoother) and rows > 5 * SETTLING
-    width, last = worker_count() if apart else 1, None
-    for first in range(0, len(windows), width):
-        group = windows[first : first + width]
-        with own_the_cores() if apart else nullcontext():
-            guesses = parallel_map(partial(_block, model, series, job=job, entry=None), group) if apart else [None]
-        for window, block in zip(group, guesses, strict=True):
-            if block is None or (last and block.entry and not _agree(last.cloud, block.entry)):
-                block = _block(model, series, window, job, last and last.cloud)
-            joins = last is not None and job.samples > 1 and not job.causal
-            last = (
-                block.piece._replace(states=_joined(block.piece.states, block.seam, last.states[:, -1]))
-                if last and joins
-                else block.piece
-            )
-            yield last
-
-
-def log_probs(model: Member, series: Series, smoother: Smoother, seed: int) -> list[Tensor]:
-    """One-step log densities (T,) for each trial."""
-    results = [model.marker.new_empty(length) for length in series.lengths]
-    for (trial, start, stop), _, log_evidence, _, _ in pieces(model, series, smoother, 0, seed):
-        results[trial][start:stop] = log_evidence
-    return results
-
-
-def final_cloud(model: Member, series: Series, smoother: Smoother, seed: int) -> Cloud:
-    """The filter after the last row of a single trial."""
-    for piece in pieces(model, series, smoother, 0, seed):
-        cloud = piece.cloud
-    return cloud
+    def _filter(self, start: int, stop: int, entry: Cloud | None, seed: int) -> Cloud:
+        batch = self.member.batch(self.series, [Window(self.trial, start, stop)])
+        return sweep(self.member, batch, self.smoother, 0, seed, entry).cloud

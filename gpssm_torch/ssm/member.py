@@ -1,5 +1,6 @@
-"""The parts of one model, which is all that inference, storage and training need of it."""
+"""One member of a mixture: a whole state-space model, which is all that inference, storage and training work on."""
 
+import math
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -30,30 +31,36 @@ class Calibration(NamedTuple):
 
 
 class Member(nn.Module):
-    """A transition, a likelihood, and the smoother, column names and stream that go with them. It has no verbs."""
+    """A transition, a likelihood and a smoother, with what training has found out about them. It has no verbs."""
 
-    marker: Tensor
+    marker: Tensor  # follows `to`, and so says which dtype and device the user has chosen
 
     def __init__(self, transition: Transition, likelihood: Likelihood, smoother: Smoother) -> None:
         super().__init__()
         if not isinstance(transition, Transition) or not isinstance(likelihood, Likelihood):
             raise ValueError("GPSSM takes a Transition and a likelihood, such as a LinearLikelihood.")
-        sizes = [(part.state_dim, part.input_dim) for part in (transition, likelihood)]
-        if sizes[0] != sizes[1]:
+        of_transition = (transition.state_dim, transition.input_dim)
+        of_likelihood = (likelihood.state_dim, likelihood.input_dim)
+        if of_transition != of_likelihood:
             raise ValueError(
-                f"(state_dim, input_dim) is {sizes[0]} in the transition and {sizes[1]} in the likelihood."
+                f"(state_dim, input_dim) is {of_transition} in the transition and {of_likelihood} in the likelihood."
             )
-        self.transition, self.likelihood, self.smoother = transition, likelihood, smoother
+        self.transition = transition
+        self.likelihood = likelihood
+        self.smoother = smoother
         likelihood.attach(transition.state_scaler)
+        self.register_buffer("marker", torch.zeros((), dtype=torch.float64), persistent=False)
         self._output_names: Names = None
+
         self.record: Record = {}
-        self.stream: Stream | None = None
-        self.online_state: OnlineState | None = None
         self.delay: tuple[int, ...] = (0,) * transition.input_dim
-        self.recent_inputs: np.ndarray | None = None  # the stream's last, before the delay
         self.calibrations: list[Calibration] = []  # by rising horizon
         self.tunings: list[Tuning] = []  # further estimates of a population's rates
-        self.register_buffer("marker", torch.zeros((), dtype=torch.float64), persistent=False)  # follows `to`
+
+        # Only a mixture's leader learns online.
+        self.stream: Stream | None = None
+        self.online_state: OnlineState | None = None
+        self.recent_inputs: np.ndarray | None = None  # the stream's last, before the delay
 
     @property
     def output_names(self) -> Names:
@@ -61,7 +68,8 @@ class Member(nn.Module):
 
     @output_names.setter
     def output_names(self, names: Names) -> None:
-        self._output_names, self.transition.state_names = names, names if self.has_identity_emission() else None
+        self._output_names = names
+        self.transition.state_names = names if self.has_identity_emission() else None
 
     @property
     def input_names(self) -> Names:
@@ -101,6 +109,13 @@ class Member(nn.Module):
     def device(self) -> torch.device:
         return self.marker.device
 
+    def nearest_calibration(self, horizon: int) -> int | None:
+        """The index of the one whose horizon is nearest by ratio. All are void without the Laplace posterior."""
+        if self.transition.laplace is None or not self.calibrations:
+            return None
+        distances = [abs(math.log(calibration.horizon / horizon)) for calibration in self.calibrations]
+        return distances.index(min(distances))
+
     def forget_validation(self) -> None:
         """Drop what the stage after the loop has added, which further training would make untrue."""
         self.calibrations = []
@@ -115,8 +130,15 @@ class Member(nn.Module):
 
     def checked(self, y: Any, inputs: Any, future: int = 0) -> Series:
         """Check data against this model."""
-        names: dict[str, Any] = {"output_names": self.output_names, "input_names": self.input_names}
-        series = as_series(y, inputs, **names, future=future, conventions=self.transition.conventions, training=False)
+        series = as_series(
+            y,
+            inputs,
+            output_names=self.output_names,
+            input_names=self.input_names,
+            future=future,
+            conventions=self.transition.conventions,
+            training=False,
+        )
         if series.output_dim != self.likelihood.output_dim:
             raise ValueError(
                 f"y has {series.output_dim} channel(s), and the model has {self.likelihood.output_dim}. "
@@ -132,6 +154,8 @@ class Member(nn.Module):
     def batch(self, series: Series, windows: Sequence[Window]) -> Batch:
         """Windows in standard units, on the model's device."""
         lead = self.likelihood.history_length
-        outputs, inputs = (torch.from_numpy(part).to(self.device) for part in series.gather(windows, lead))
-        outputs, inputs = self.likelihood.standardise(outputs), self.transition.input_scaler.standardise(inputs)
-        return Batch(outputs[:, lead:], inputs, outputs[:, :lead], [w.stop - w.start for w in windows])
+        raw_outputs, raw_inputs = series.gather(windows, lead)
+        outputs = self.likelihood.standardise(torch.from_numpy(raw_outputs).to(self.device))
+        inputs = self.transition.input_scaler.standardise(torch.from_numpy(raw_inputs).to(self.device))
+        lengths = [window.stop - window.start for window in windows]
+        return Batch(outputs[:, lead:], inputs, outputs[:, :lead], lengths)

@@ -119,7 +119,7 @@ def test_blocks_of_a_long_series_give_what_one_sweep_gives_and_their_paths_join(
     if gap:  # the next block cannot find its start alone
         y[450:600] = torch.nan
     whole, scores = model.smooth(y, num_samples=200, seed=0).states, model.log_prob(y)
-    monkeypatch.setattr(sweeps, "_block_rows", lambda *_: 600)
+    monkeypatch.setattr(sweeps, "affordable_rows", lambda *_: 600)
     found = model.smooth(y, num_samples=200, seed=0).states
     torch.testing.assert_close(found.mean(0), whole.mean(0), atol=0.15, rtol=0)
     torch.testing.assert_close(model.log_prob(y)[595:605], scores[595:605], atol=0.25, rtol=0)
