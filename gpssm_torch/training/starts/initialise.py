@@ -1,4 +1,8 @@
-"""From a guess of the states to a model that is ready to train."""
+"""From a guess of the states to a model that is ready to train.
+
+The guess is first put into the coordinates that the model demands. It then stands in for a draw from q(x), and every
+part of the model is fitted to it by regression.
+"""
 
 import numpy as np
 import torch
@@ -10,92 +14,164 @@ from gpssm_torch.gp.placement import place_gp
 from gpssm_torch.model import GPSSM
 from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.samples import LEAST_NOISE, Samples, weighted_variance
+from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.svi.linear import LinearMaps
 from gpssm_torch.training.settings import Settings
+from gpssm_torch.training.starts.build import keeps_origin
 from gpssm_torch.training.starts.real import Start
 
-LEAST_COUNT_NOISE = 0.03
+# Corrections for what a guess gets wrong about the noise. They are rough, and training moves them.
+LEAST_SMOOTHED_NOISE = 0.03  # smoothing hides the process noise
+SMOOTHED_GP_SHARE = 0.1  # of that noise, as the variance of a GP about which nothing is known yet
+OBSERVED_PROCESS_SHARE = 0.5  # raw observations bring the sensor's noise along
+GAP_WEIGHT = 1e-3  # bridged gaps look like perfectly predictable stretches, so they count for next to nothing
 
 
-def _integrated(states: Tensor, model: GPSSM, seen: Tensor) -> Tensor:
+def _unreduced(value: Tensor) -> Tensor:
+    """In place of a sum over processes: each makes the same start from the same rows."""
+    return value
+
+
+def _with_velocities(states: Tensor, transition: Transition, observed: Tensor) -> Tensor:
     """Make the second block of states the steps of the first, in units in which x₁' = x₁ + x₂."""
-    count, scaler = model.transition.integrators, model.transition.state_scaler
-    steps = states[..., :count].diff(dim=1)
-    steps = torch.cat([steps, steps[:, -1:]], 1) * torch.cat([seen[:, 1:], 0 * seen[:, :1]], 1).unsqueeze(-1)
-    scaler.scale[count : 2 * count] = steps[seen > 0].std(0).clamp_min(1e-3)
-    model.transition.tie_integrators()
-    return torch.cat([states[..., :count], steps / scaler.scale[count : 2 * count], states[..., 2 * count :]], -1)
+    count = transition.integrators
+    velocities = slice(count, 2 * count)
+    positions = states[..., :count]
+    steps = positions.diff(dim=1)
+    steps = torch.cat([steps, steps[:, -1:]], 1)
+    next_observed = pad(observed[:, 1:], (0, 1))
+    steps = steps * next_observed.unsqueeze(-1)
+
+    scale = transition.state_scaler.scale
+    scale[velocities] = steps[observed].std(0).clamp_min(1e-3)
+    transition.tie_integrators()
+    return torch.cat([positions, steps / scale[velocities], states[..., velocities.stop :]], -1)
 
 
-def _through_known_emission(states: Tensor, model: GPSSM, batch: Batch, seen: Tensor, settings: Settings) -> Tensor:
-    """Change coordinates so that the user's emission matrix maps the states to the data."""
-    likelihood, fixed = model.likelihood, settings.fixed or {}
-    if parameters.open_entries(model, fixed)["emission_matrix"].any():  # a first guess of what is open
-        likelihood.get_buffer("weights")[:, : likelihood.state_dim] = 1.0
+def _fixed_emission_matrix(model: GPSSM, settings: Settings) -> Tensor:
+    """Put the user's emission matrix in place, with a first guess of its open entries. Returns it in their units."""
+    fixed = settings.fixed or {}
+    if parameters.open_entries(model, fixed)["emission_matrix"].any():
+        model.likelihood.get_buffer("weights")[:, : model.likelihood.state_dim] = 1.0
     parameters.fix(model, {"emission_matrix": fixed["emission_matrix"]})
-    matrix = model.estimates()["emission_matrix"]
-    outputs = likelihood.scaler.restore(batch.outputs.nan_to_num(0.0))
-    outputs = likelihood.rough_predictor(outputs)
+    return model.estimates()["emission_matrix"]
+
+
+def _through_known_emission(states: Tensor, model: GPSSM, batch: Batch, observed: Tensor, settings: Settings) -> Tensor:
+    """Change coordinates so that the user's emission matrix maps the states to the data.
+
+    What the guessed states explain of the data gives the directions that the matrix reads. The last guessed states
+    fill its null space.
+    """
+    likelihood = model.likelihood
+    matrix = _fixed_emission_matrix(model, settings)
+    outputs = likelihood.rough_predictor(likelihood.scaler.restore(batch.outputs.nan_to_num(0.0)))
     design = torch.cat([states, torch.ones_like(states[..., :1])], -1)
-    fitted = design @ torch.linalg.pinv(design[seen > 0]) @ outputs[seen > 0]
-    visible = fitted @ torch.linalg.pinv(matrix).T
-    blind = torch.linalg.svd(matrix).Vh[int(torch.linalg.matrix_rank(matrix)) :]
-    natural = visible + visible[seen > 0].std(0).max() * states[..., states.shape[-1] - len(blind) :] @ blind
+    explained = design @ torch.linalg.pinv(design[observed]) @ outputs[observed]
+    visible = explained @ torch.linalg.pinv(matrix).T
+
+    rank = int(torch.linalg.matrix_rank(matrix))
+    null_space = torch.linalg.svd(matrix).Vh[rank:]
+    visible_std = visible[observed].std(0).max()
+    user_states = visible + visible_std * states[..., rank:] @ null_space
     if model.physics is not None:  # a state that no channel reads may lie where those do that are read
-        natural = natural + visible[seen > 0].mean(0).sum() / (len(matrix.T) - len(blind)) * blind.square().sum(0)
-    centre = natural[seen > 0].mean(0) * (not {"state_offset", "emission_offset"} & set(fixed))
-    model.transition.state_scaler.set(centre, natural[seen > 0].std(0))
-    return model.transition.state_scaler.standardise(natural)
+        visible_mean = visible[observed].mean(0).sum() / rank
+        user_states = user_states + visible_mean * null_space.square().sum(0)
+
+    scaler = model.transition.state_scaler
+    mean = user_states[observed].mean(0)
+    origin = torch.zeros_like(mean) if keeps_origin(settings) else mean
+    scaler.set(origin, user_states[observed].std(0))
+    return scaler.standardise(user_states)
 
 
-def _fit_transition(model: GPSSM, maps: LinearMaps, samples: Samples, start: Start) -> None:
-    transition, driven = model.transition, slice(model.transition.integrators, None)
-    maps.update_transition(samples, 1.0, lambda value: value)
-    basis, weights = transition.gp.frozen_basis(), samples.weights.unsqueeze(1)
-    noise = weighted_variance(samples.successors[:, driven] - transition.prior_mean(basis, samples.z).T, weights)
-    noise = noise.clamp_min(LEAST_COUNT_NOISE if start.smoothed else LEAST_NOISE)
+def _in_model_coordinates(states: Tensor, model: GPSSM, batch: Batch, observed: Tensor, settings: Settings) -> Tensor:
+    """The guessed states (B, T, D) as the model must have them. This also sets the states' units."""
+    transition = model.transition
+    likelihood = model.likelihood
+    fixed = settings.fixed or {}
+    has_units = False
+    if model.has_identity_emission(fixed):
+        transition.state_scaler.set(likelihood.scaler.loc, likelihood.scaler.scale)
+    else:
+        has_units = likelihood.find_units(states[observed], batch.outputs[observed])
+
+    if "emission_matrix" in fixed:
+        states = _through_known_emission(states, model, batch, observed, settings)
+        transition.tie_integrators()
+    elif has_units:
+        transition.tie_integrators()
+    elif transition.integrators:
+        states = _with_velocities(states, transition, observed)
+    return states
+
+
+def _fit_linear_part(transition: Transition, maps: LinearMaps, samples: Samples, start: Start) -> Tensor:
+    """Set the linear part, and return the variances that it leaves in the states that have noise."""
+    maps.update_transition(samples, 1.0, _unreduced)
     if start.dynamics is not None:
+        state_matrix, process_noise = start.dynamics
         if "state_matrix" not in maps.fixed:
             transition.linear.zero_()
-            transition.linear[:, : len(noise)] = torch.from_numpy(start.dynamics[0])
-        noise = torch.from_numpy(start.dynamics[1])
-    share = 0.5 if start.name == "observations" else 1.0  # raw observations bring the sensor's noise along
-    place_gp(transition.gp, samples.z, noise * (0.1 if start.smoothed else 1))
-    for _ in range(1 if start.smoothed else 2):
-        if transition.log_noise.requires_grad:
-            transition.log_noise.copy_(noise.log())
-        if not start.smoothed:
-            statistics = transition.evidence(transition.gp.frozen_basis(), *samples[3:])[0]
-            transition.gp.variational_strategy.set_optimum(statistics)
-            misfit = (samples.successors - transition.dynamics().step(samples.z)[0])[:, driven]
-            noise = (weighted_variance(misfit, weights) * share).clamp_min(LEAST_NOISE)
+            transition.linear[:, : len(state_matrix)] = torch.from_numpy(state_matrix)
+        return torch.from_numpy(process_noise)
+    predicted = transition.prior_mean(transition.gp.frozen_basis(), samples.z).T
+    residuals = samples.successors[:, transition.integrators :] - predicted
+    noise = weighted_variance(residuals, samples.weights.unsqueeze(1))
+    return noise.clamp_min(LEAST_SMOOTHED_NOISE if start.smoothed else LEAST_NOISE)
+
+
+def _set_process_noise(transition: Transition, noise: Tensor) -> None:
+    if transition.log_noise.requires_grad:  # otherwise it is fixed
+        transition.log_noise.copy_(noise.log())
+
+
+def _fit_gp(transition: Transition, samples: Samples) -> None:
+    """Set q(u) to its optimum for the present process noise."""
+    basis = transition.gp.frozen_basis()
+    statistics, _ = transition.evidence(basis, samples.z, samples.successors, samples.weights)
+    transition.gp.variational_strategy.set_optimum(statistics)
+
+
+def _fit_transition(transition: Transition, maps: LinearMaps, samples: Samples, start: Start) -> None:
+    noise = _fit_linear_part(transition, maps, samples, start)
+    place_gp(transition.gp, samples.z, SMOOTHED_GP_SHARE * noise if start.smoothed else noise)
+    _set_process_noise(transition, noise)
+    if start.smoothed:
+        return
+
+    # The GP explains some of that noise. Then it is fitted again, with the smaller noise that is left.
+    _fit_gp(transition, samples)
+    predicted = transition.dynamics().step(samples.z)[0]
+    residuals = (samples.successors - predicted)[:, transition.integrators :]
+    noise = weighted_variance(residuals, samples.weights.unsqueeze(1))
+    if start.name == "observations":
+        noise = OBSERVED_PROCESS_SHARE * noise
+    _set_process_noise(transition, noise.clamp_min(LEAST_NOISE))
+    _fit_gp(transition, samples)
 
 
 @torch.no_grad()
 def initialise(model: GPSSM, batch: Batch, start: Start, settings: Settings) -> None:
     """Set every parameter that is not fixed, in place, from a start's states on a batch of whole trials."""
-    transition, likelihood, fixed = model.transition, model.likelihood, settings.fixed or {}
-    steps = max(batch.lengths)
-    states = torch.from_numpy(np.stack([np.pad(x, ((0, steps - len(x)), (0, 0)), "edge") for x in start.states]))
-    seen = (~batch.outputs.isnan()).any(-1).double()
-    identity = model.has_identity_emission(fixed)
-    if identity:
-        transition.state_scaler.set(likelihood.scaler.loc, likelihood.scaler.scale)
-    has_units = not identity and likelihood.find_units(states[seen > 0], batch.outputs[seen > 0])
-    if "emission_matrix" in fixed:
-        states = _through_known_emission(states, model, batch, seen, settings)
-        transition.tie_integrators()
-    elif has_units:
-        transition.tie_integrators()
-    elif transition.integrators:
-        states = _integrated(states, model, seen)
+    transition = model.transition
+    fixed = settings.fixed or {}
+    length = max(batch.lengths)
+    padded = [np.pad(trial, ((0, length - len(trial)), (0, 0)), "edge") for trial in start.states]
+    observed = (~batch.outputs.isnan()).any(-1)
+    states = _in_model_coordinates(torch.from_numpy(np.stack(padded)), model, batch, observed, settings)
     parameters.fix(model, fixed)
-    # Bridged gaps look like perfectly predictable stretches, so they count for next to nothing.
-    real = torch.arange(steps) < torch.tensor(batch.lengths).unsqueeze(1)
-    weights = real * (seen * torch.cat([seen[:, 1:], seen[:, -1:]], 1) + 1e-3)
-    samples = Samples.of(batch, states.unsqueeze(1), states[:, None, 1:], weights)
+
+    in_trial = torch.arange(length) < torch.tensor(batch.lengths).unsqueeze(1)
+    next_observed = torch.cat([observed[:, 1:], observed[:, -1:]], 1)
+    step_weights = in_trial * ((observed & next_observed).double() + GAP_WEIGHT)
+    paths = states.unsqueeze(1)
+    samples = Samples.of(batch, paths, paths[:, :, 1:], step_weights)
     maps = LinearMaps(model, settings)
-    _fit_transition(model, maps, samples, start)
-    samples = samples._replace(row_weights=real.double().unsqueeze(1))
-    noise = pad(transition.log_noise.exp(), (transition.integrators, 0))
-    likelihood.begin(samples, lambda: maps.update_emission(samples, 1.0, lambda value: value), noise, fixed)
+    _fit_transition(transition, maps, samples, start)
+
+    row_samples = samples._replace(row_weights=in_trial.double().unsqueeze(1))
+    process_noise = pad(transition.log_noise.exp(), (transition.integrators, 0))
+    model.likelihood.begin(
+        row_samples, lambda: maps.update_emission(row_samples, 1.0, _unreduced), process_noise, fixed
+    )

@@ -1,13 +1,15 @@
 """A start that follows from what the user knows: the rest of that model, by likelihood, and then its states.
 
 Fixed dynamics say what the states mean, which a guess from the data cannot. And where the process noise is near zero,
-the loop can hardly move a parameter at all.
+the loop can hardly move a parameter at all. So with the GP switched off, whatever is open is fitted to the likelihood
+of a Gaussian filter. The smoothed states then give the units, the prior on the first state, and the GP's points.
 """
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,137 +23,233 @@ from gpssm_torch.smoothers.auxiliary import EmissionModel, auxiliary_model
 from gpssm_torch.smoothers.kalman import GaussianPass, gaussian_pass
 from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.dynamics import join
+from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.svi import segments
 from gpssm_torch.svi.learner import NOISE_FLOOR
 from gpssm_torch.svi.linear import LinearMaps
 from gpssm_torch.training.settings import Settings
+from gpssm_torch.training.starts.build import keeps_origin
 
 DYNAMICS = {"state_matrix", "input_matrix", "process_noise"}
 MAPS = ("state_matrix", "input_matrix", "state_offset", "emission_matrix", "feedthrough_matrix", "emission_offset")
+
+# Cost. Each step of the fit runs the filter once for each unknown.
 MOST_UNKNOWNS = 80
 STEPS = 25
-SLOW_ROWS = 100  # in a piece, where the filter runs in PyTorch
+SETTLED = 0.05  # nats in a step
+TORCH_ROWS = 1500  # where the filter runs in PyTorch, it gets so many rows,
+TORCH_PIECE_ROWS = 100  # in pieces that run side by side
+
+# Variances, in standard units.
+LOG_NOISE_RANGE = (math.log(NOISE_FLOOR), 5.0)
+FIRST_PHYSICS_LOG_NOISE = (math.log(1e-3), math.log(0.1))  # enough to follow the data while the constants are wrong
+GP_SHARE = 0.05  # of the process noise: the GP starts small, so that what is known leads
+
+IMPOSSIBLE = -1e12  # the log density of a row at which the filter fails
+
+NUDGE = 1e-6
+STEP_LENGTHS = 10  # tried in one line search
 
 
 def knows_dynamics(model: GPSSM, settings: Settings) -> bool:
-    plain = model.likelihood.start == "linear" and not model.transition.integrators
-    return plain and bool(DYNAMICS & set(settings.fixed or ()))
+    """Whether something about the dynamics is fixed, in a model that a Gaussian filter can fit."""
+    is_suitable = model.likelihood.start == "linear" and not model.transition.integrators
+    return is_suitable and not DYNAMICS.isdisjoint(settings.fixed or ())
 
 
-def _unknowns(model: GPSSM, settings: Settings) -> list[tuple[Tensor, Tensor]]:
-    """Each tensor that has something to learn, and which of its entries."""
-    maps, entries = LinearMaps(model, settings), parameters.open_entries(model, settings.fixed or {})
-    found = [
-        (model.transition.linear, maps.free["linear"] > 0),
-        (model.likelihood.get_buffer("weights"), maps.free["weights"] > 0),
-    ]
-    noises = {"process_noise": model.transition.log_noise, "observation_noise": model.likelihood.log_noises()[0]}
-    found += [(own, entries.get(name, torch.full(own.shape, own.requires_grad))) for name, own in noises.items()]
-    return found + [
-        (own, torch.full(own.shape, own.requires_grad)) for own in (model.physics.parameters() if model.physics else ())
-    ]
+class _Unknown(NamedTuple):
+    """One of the model's tensors, and which of its entries are to be learned."""
+
+    tensor: Tensor
+    free: Tensor
+
+    @staticmethod
+    def whole(tensor: Tensor) -> "_Unknown":
+        return _Unknown(tensor, torch.full(tensor.shape, tensor.requires_grad))
+
+    def values(self) -> np.ndarray:
+        return self.tensor[self.free].numpy()
+
+    def clamp(self, low: float, high: float) -> None:
+        self.tensor[self.free] = self.tensor[self.free].clamp(low, high)
 
 
-def climb(scores: Callable[[np.ndarray], np.ndarray], start: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """The maximum of the sum of the rows' `scores`, by Berndt, Hall, Hall and Hausman's steps on finite differences."""
-    point, rows = start, scores(start)
-    for _ in range(STEPS if len(start) else 0):
-        slopes = np.nan_to_num([(scores(point + 1e-6 * move) - rows) / 1e-6 for move in np.diag(scales)])
-        curvature = slopes @ slopes.T
-        step = scales * np.linalg.solve(curvature + np.diag(1e-8 * curvature.diagonal() + 0.3), slopes.sum(1))
-        best, length = (rows.sum(), point, rows), 1.0
-        for _ in range(10):  # far from the top these steps are too short, so a good one is doubled
-            tried = scores(point + length * step)
-            if tried.sum() > best[0]:
-                best = tried.sum(), point + length * step, tried
-            elif best[1] is not point:
-                break
-            length *= 2.5 if best[1] is not point else 0.3
-        gain, point, rows = best[0] - rows.sum(), *best[1:]
-        if not gain > 0.05:
+class _Unknowns:
+    """All that is open in a model but its GP, as one vector."""
+
+    def __init__(self, model: GPSSM, settings: Settings) -> None:
+        free = LinearMaps(model, settings).free
+        open_entries = parameters.open_entries(model, settings.fixed or {})
+
+        def noise(name: str, log_noise: Tensor) -> _Unknown:
+            return _Unknown(log_noise, open_entries[name]) if name in open_entries else _Unknown.whole(log_noise)
+
+        self.process_noise = noise("process_noise", model.transition.log_noise)
+        self.observation_noise = noise("observation_noise", model.likelihood.log_noises()[0])
+        self.in_standard_units = [
+            _Unknown(model.transition.linear, free["linear"] > 0),
+            _Unknown(model.likelihood.get_buffer("weights"), free["weights"] > 0),
+            self.process_noise,
+            self.observation_noise,
+        ]
+        constants = model.physics.parameters() if model.physics else ()
+        self.all = self.in_standard_units + [_Unknown.whole(constant) for constant in constants]
+
+    def read(self) -> np.ndarray:
+        return np.concatenate([unknown.values() for unknown in self.all])
+
+    def write(self, point: np.ndarray) -> None:
+        sizes = [int(unknown.free.sum()) for unknown in self.all]
+        for unknown, values in zip(self.all, torch.from_numpy(point).split(sizes), strict=True):
+            unknown.tensor[unknown.free] = values
+        self.process_noise.clamp(*LOG_NOISE_RANGE)
+        self.observation_noise.clamp(*LOG_NOISE_RANGE)
+
+    def scales(self) -> np.ndarray:
+        """A typical change in each. The constants of physics have the user's units, so theirs is their own size."""
+        point = self.read()
+        scales = np.where(point == 0, 1.0, np.abs(point))
+        num_standard = sum(int(unknown.free.sum()) for unknown in self.in_standard_units)
+        scales[:num_standard] = 1.0
+        return scales
+
+
+def _line_search(
+    log_densities: Callable[[np.ndarray], np.ndarray], point: np.ndarray, current: np.ndarray, step: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best point along `step`, and its rows' log densities. Far from the top a step is too short, so it grows."""
+    best_point = point
+    best = current
+    improved = False
+    length = 1.0
+    for _ in range(STEP_LENGTHS):
+        proposed_point = point + length * step
+        proposed = log_densities(proposed_point)
+        if proposed.sum() > best.sum():
+            best_point = proposed_point
+            best = proposed
+            improved = True
+        elif improved:
+            break
+        length *= 2.5 if improved else 0.3
+    return best_point, best
+
+
+def climb(log_densities: Callable[[np.ndarray], np.ndarray], start: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """The maximum of the sum of the rows' log densities, by the steps of Berndt, Hall, Hall and Hausman (1974)."""
+    if not len(start):
+        return start
+    point = start
+    current = log_densities(point)
+    for _ in range(STEPS):
+        scores = np.nan_to_num([(log_densities(point + NUDGE * move) - current) / NUDGE for move in np.diag(scales)])
+        information = scores @ scores.T
+        damped = information + np.diag(1e-8 * information.diagonal() + 0.3)
+        step = scales * np.linalg.solve(damped, scores.sum(1))
+        before = current.sum()
+        point, current = _line_search(log_densities, point, current, step)
+        if not current.sum() - before > SETTLED:
             break
     return point
 
 
 def _filtered(model: GPSSM, series: Series) -> GaussianPass:
+    """A Gaussian filter that leaves out the GP's variances."""
     batch = model.batch(series, series.whole())
-    frozen = auxiliary_model(model.transition, model.likelihood, batch, torch.float64)
-    assert isinstance(frozen, EmissionModel)
-    frozen.dynamics = replace(frozen.dynamics, roles=("ignored", "ignored"))
-    return gaussian_pass(frozen, "auto")
+    auxiliary = auxiliary_model(model.transition, model.likelihood, batch, torch.float64)
+    assert isinstance(auxiliary, EmissionModel)
+    auxiliary.dynamics = replace(auxiliary.dynamics, roles=("ignored", "ignored"))
+    return gaussian_pass(auxiliary, "auto")
 
 
-def _fit(model: GPSSM, series: Series, settings: Settings) -> None:
-    unknowns = _unknowns(model, settings)
-    start = np.concatenate([own[free].numpy() for own, free in unknowns])
-    scales = np.ones(len(start))
-    own_count = sum(int(free.sum()) for _, free in unknowns[4:])
-    scales[len(start) - own_count :] = np.where(
-        start[len(start) - own_count :] == 0, 1.0, np.abs(start[len(start) - own_count :])
-    )
+def _fit_unknowns(model: GPSSM, series: Series, settings: Settings) -> None:
+    """Set what is open to the mode of its posterior, unless too much is open."""
+    unknowns = _Unknowns(model, settings)
+    start = unknowns.read()
+    if len(start) > MOST_UNKNOWNS:
+        return
 
-    def write(point: np.ndarray) -> None:
-        for (own, free), values in zip(
-            unknowns, torch.from_numpy(point).split([int(f.sum()) for _, f in unknowns]), strict=True
-        ):
-            own[free] = values
-        for own, free in unknowns[2:4]:
-            own[free] = own[free].clamp(math.log(NOISE_FLOOR), 5.0)
+    def log_densities(point: np.ndarray) -> np.ndarray:
+        """Of each row, with an equal share of the user's priors."""
+        unknowns.write(point)
+        try:
+            log_prior = float(parameters.log_prior(model, settings.priors or {}))
+            log_evidence = _filtered(model, series).log_evidence.flatten().numpy()
+        except (np.linalg.LinAlgError, ValueError):
+            return np.full(len(series.lengths) * max(series.lengths), IMPOSSIBLE)
+        with_prior = log_evidence + log_prior / len(log_evidence)
+        return np.nan_to_num(with_prior, nan=IMPOSSIBLE, posinf=IMPOSSIBLE, neginf=IMPOSSIBLE)
 
-    def scores(point: np.ndarray) -> np.ndarray:
-        write(point)
-        with suppress(np.linalg.LinAlgError, ValueError):
-            prior = float(parameters.log_prior(model, settings.priors or {}))
-            rows = _filtered(model, series).log_evidence.flatten().numpy()
-            return np.nan_to_num(rows + prior / len(rows), nan=-1e12, posinf=-1e12, neginf=-1e12)
-        return np.full(len(series.lengths) * max(series.lengths), -1e12)
-
-    if len(start) <= MOST_UNKNOWNS:
-        write(climb(scores, start, scales))
+    unknowns.write(climb(log_densities, start, unknowns.scales()))
 
 
-def _settle(model: GPSSM, series: Series, settings: Settings) -> Tensor | None:
-    """Standardise the states as they now are, which changes no prediction. Returns them with the inputs (N, P)."""
-    transition, fixed, batch = model.transition, settings.fixed or {}, model.batch(series, series.whole())
-    smoothed = _filtered(model, series).smoothed()
-    means, roots, inputs = (
-        torch.cat([part[b, :n] for b, n in enumerate(series.lengths)]) for part in (*smoothed, batch.inputs)
-    )
+def _unpadded(values: Tensor, series: Series) -> Tensor:
+    """The rows (N, ...) of a padded batch (B, T, ...) of the whole series."""
+    return torch.cat([values[trial, :length] for trial, length in enumerate(series.lengths)])
+
+
+def _standardise_states(model: GPSSM, series: Series, settings: Settings) -> Tensor | None:
+    """Give the states units that suit their smoothed values, and keep the maps as they are in the user's units.
+
+    Returns those values with the inputs (N, P), or None if they are not finite.
+    """
+    padded_means, padded_roots = _filtered(model, series).smoothed()
+    means = _unpadded(padded_means, series)
     if not bool(means.isfinite().all()):
         return None
-    scaler, values = transition.state_scaler, model.estimates()
-    natural, spread = scaler.restore(means), (means.var(0) + roots.square().sum(-1).median(0)[0]).sqrt() * scaler.scale
+    transition = model.transition
+    scaler = transition.state_scaler
+    fixed = settings.fixed or {}
+    estimates = model.estimates()
+    user_states = scaler.restore(means)
+    posterior_variance = _unpadded(padded_roots, series).square().sum(-1).median(0).values
+    user_std = (means.var(0) + posterior_variance).sqrt() * scaler.scale
+
     if not model.has_identity_emission(fixed):
-        scaler.set(natural.mean(0) * (not {"state_offset", "emission_offset"} & set(fixed)), spread)
-    states, table = scaler.standardise(natural), parameters.quantities(model)
+        origin = torch.zeros_like(user_std) if keeps_origin(settings) else user_states.mean(0)
+        scaler.set(origin, user_std)
+    quantities = parameters.quantities(model)
     for name in (*MAPS, "process_noise"):
-        table[name].set(values[name])
+        quantities[name].set(estimates[name])
+    states = scaler.standardise(user_states)
     transition.initial_mean.copy_(states.mean(0))
-    transition.initial_covariance.copy_(torch.diag_embed((spread / scaler.scale) ** 2))
+    transition.initial_covariance.copy_(torch.diag_embed((user_std / scaler.scale) ** 2))
     parameters.fix(model, fixed)
-    return join(states, inputs)
+    return join(states, _unpadded(model.batch(series, series.whole()).inputs, series))
+
+
+def _affordable(pilot: Series, transition: Transition) -> Series:
+    """Physics or a user's kernel keeps the filter in PyTorch, which pays for each row in turn."""
+    basis = transition.gp.frozen_basis()
+    if basis.mean is None and isinstance(basis.covariance, Stationary):
+        return pilot
+    if sum(pilot.lengths) > TORCH_ROWS:
+        pilot = segments.stretches(pilot, TORCH_ROWS, 1)
+    return segments.chopped(pilot, TORCH_PIECE_ROWS)
+
+
+def _place_small_gp(transition: Transition, z: Tensor) -> None:
+    process_noise = transition.log_noise.exp()
+    place_gp(transition.gp, z, process_noise)
+    kernel = transition.gp.covar_module
+    if kernel.raw_outputscale.requires_grad and kernel.raw_outputscale.numel() == transition.state_dim:
+        with suppress(RuntimeError):  # the user's constraint
+            kernel.outputscale = GP_SHARE * process_noise
 
 
 @torch.no_grad()
 def start_from_known(model: GPSSM, pilot: Series, settings: Settings) -> bool:
     """In place, from a model that `initialise` has filled. Returns whether that worked."""
-    transition, gp = model.transition, model.transition.gp
-    gp.variational_strategy.set_optimum(gp.variational_strategy.absorbed().scaled(0))
-    if gp.frozen_basis().mean is not None or not isinstance(gp.frozen_basis().covariance, Stationary):
-        pilot = segments.chopped(segments.stretches(pilot, 1500, 1) if sum(pilot.lengths) > 1500 else pilot, SLOW_ROWS)
+    strategy = model.transition.gp.variational_strategy
+    strategy.set_optimum(strategy.absorbed().scaled(0))
+    series = _affordable(pilot, model.transition)
     if model.physics is not None:
-        noise, free = _unknowns(model, settings)[2]
-        noise[free] = noise[free].clamp(math.log(1e-3), math.log(0.1))
+        _Unknowns(model, settings).process_noise.clamp(*FIRST_PHYSICS_LOG_NOISE)
     for _ in range(2):  # the first round finds the states' sizes, and with them the prior on the first state
-        _fit(model, pilot, settings)
-        if (z := _settle(model, pilot, settings)) is None:
+        _fit_unknowns(model, series, settings)
+        z = _standardise_states(model, series, settings)
+        if z is None:
             return False
     assert z is not None
-    place_gp(gp, z, transition.log_noise.exp())
-    if (
-        gp.covar_module.raw_outputscale.requires_grad
-        and gp.covar_module.raw_outputscale.numel() == transition.state_dim
-    ):
-        with suppress(RuntimeError):  # the user's constraint
-            gp.covar_module.outputscale = 0.05 * transition.log_noise.exp()
+    _place_small_gp(model.transition, z)
     return True
