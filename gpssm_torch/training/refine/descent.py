@@ -1,4 +1,19 @@
-"""Levenberg-Marquardt on an estimate's prediction errors, in turn with updates of its noises and GP priors."""
+"""Levenberg-Marquardt on an estimate's prediction errors, in turn with updates of its noises and GP priors.
+
+The objective is the negative log posterior of the parameters θ, whose Gaussian prior has the mean μ and the diagonal
+precision Λ. With the loss, whitened errors e and Jacobian J of `estimate.py`,
+
+    F = loss + ½ (θ − μ)ᵀ Λ (θ − μ)
+    g = Λ (θ − μ) − Jᵀe
+    H = JᵀJ + Λ
+
+and Occam's factor and the user's priors add to all three. A step δ solves (H + λ M) δ = −g, for a damping λ and a
+diagonal metric M (Levenberg, 1944; Marquardt, 1963). If F does not fall, λ grows and the step is tried again. If it
+falls by the share ρ of what the quadratic promised, λ is multiplied by max(⅓, 1 − (2ρ − 1)³) (Nielsen, 1999).
+
+Steps come in rounds. Before each round, what F takes for granted is brought up to date: the noise variances, the
+states' units, and each GP's amplitude a, by MacKay's update a² = |w|² / tr Γ, which `evidence.py` explains.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,214 +22,207 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from gpssm_torch.svi.linear import stabilised
 from gpssm_torch.training.refine.estimate import Estimate, Predictions, Rows
-from gpssm_torch.training.refine.maps import Map
+from gpssm_torch.training.refine.evidence import NO_OCCAM, Occam, evidence_update
+from gpssm_torch.training.refine.stability import SlowModes, made_stable, slow_modes, stable_step
 
-INTEGRATOR = 1 - 1e-7  # the largest eigenvalue of a stable model
+# Rounds. Shorter ones keep the noises and priors fresher, and spend more of the time on them.
 STEPS_PER_ROUND = 5
-# Steps take turns to damp all parameters alike, which suits noisy data, and partly by curvature, for clean data.
-BLENDS = (0.0, 0.5)
 SETTLED = 1.0  # nats in a round: far inside the posterior's own width
+SETTLED_NOISE = 0.1  # the relative change of a noise variance in a round
+
+# Damping. Steps take turns to damp all parameters alike, which suits noisy data, and partly by curvature, for clean
+# data. The metric is the curvature's diagonal to the power of the blend.
+BLENDS = (0.0, 0.5)
+FIRST_DAMPING = 1e-4
+FIRST_REFIT_DAMPING = 1e-7
+MOST_CARRIED_DAMPING = 1.0  # so that one failed step does not stall the next
+ATTEMPTS = 8  # at one step, over which the damping grows by nine orders of magnitude
+
 LEAST_VARIANCE = 1e-12
-
-# An estimate's negative log density under the user's priors, and if asked, its gradient and diagonal curvature.
-Penalty = Callable[[Estimate, bool], tuple[float, np.ndarray, np.ndarray]]
-
-
-def memory_of(errors: np.ndarray) -> np.ndarray:
-    """The autocorrelation time (E,) of errors (T, E), in rows and at least 1. NaN marks a gap."""
-    values = np.nan_to_num(errors)
-    spectrum = np.abs(np.fft.rfft(values, 2 * len(values), axis=0)) ** 2
-    covariance = np.fft.irfft(spectrum, axis=0)[: len(values)]
-    correlation = covariance / covariance[0].clip(1e-300)
-    return (2 * (correlation * np.cumprod(correlation > 0, 0)).sum(0) - 1).clip(1)
-
-
-def with_noise(estimate: Estimate, rows: Rows, result: Predictions) -> Estimate:
-    """Correlated errors repeat themselves, so they count as a noise that is larger by their memory."""
-    seen = ~np.isnan(rows.outputs)
-    errors = np.where(seen, result.errors * np.sqrt(estimate.noise / result.variances), 0.0)
-    if estimate.dof:
-        errors = errors * np.sqrt((estimate.dof + 1) / (estimate.dof + errors**2 / estimate.noise))
-    variance = ((errors**2).sum(0) + ~seen.any(0)) / seen.sum(0).clip(1)
-    return replace(estimate, noise=(variance * memory_of(errors)).clip(LEAST_VARIANCE))
-
-
-def _with_evidence(part: Map, covariance: np.ndarray) -> tuple[Map, np.ndarray]:
-    """MacKay's update of the amplitudes, given the posterior's block, and the slope of Occam's factor in the rates."""
-    if not len(part.points):
-        return part, part.join(0.0, 0.0, 0.0)
-    index, eye = part.split(np.arange(len(covariance)))[1], np.eye(len(part.points))
-    used = part.amplitude > 0
-    learned = eye - covariance[index[used, :, None], index[used, None]] / part.amplitude[used, None, None] ** 2
-    occam = part.join(0.0, 0.0, 0.5 * (part.stretches * learned.sum(0)).sum((1, 2)))
-    if not part.learns_amplitude:
-        return part, occam
-    amplitude = part.amplitude.copy()
-    wanted = np.sqrt((part.weights[used] ** 2).sum(1) / np.trace(learned, axis1=1, axis2=2).clip(1e-3))
-    amplitude[used] = wanted.clip(amplitude[used] / 2, amplitude[used] * 3).clip(1e-7, 10)
-    return replace(part, amplitude=amplitude), occam
-
-
-def slow_modes(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """The moduli (K,) of the linear part's slow eigenvalues, and their gradients (K, N)."""
-    part, size = estimate.transition, estimate.size
-    values, right = np.linalg.eig(part.linear[:, :size])
-    slow = np.flatnonzero((np.abs(values) > 0.95) & (values.imag >= 0))
-    gradients = np.zeros((len(slow), estimate.edges[-1]))
-    if not len(slow):
-        return np.zeros(0), gradients
-    left = np.linalg.inv(right + 1e-12 * np.eye(size))
-    places = estimate.edges[0] + part.split(np.arange(estimate.edges[1] - estimate.edges[0]))[0][:, :size]
-    for row, k in zip(gradients, slow, strict=True):
-        row[places] = (np.outer(left[k], right[:, k]) * np.abs(values[k]) / values[k]).real
-    return np.abs(values[slow]), gradients
-
-
-def made_stable(estimate: Estimate) -> Estimate:
-    """With no eigenvalue of the linear part beyond an integrator's, and the same step from the mean state."""
-    part, size = estimate.transition, estimate.size
-    free = part.free[:, :size].any(1)
-    if not free.any():
-        return estimate
-    change = stabilised(part.linear[:, :size], int(free.argmax()), INTEGRATOR) - part.linear[:, :size]
-    if not change.any():
-        return estimate
-    linear = part.linear.copy()
-    linear[:, :size] += change
-    linear[:, -1] -= part.free[:, -1] * (change @ estimate.initial_mean)
-    return replace(estimate, transition=replace(part, linear=linear))
-
-
-class Occam(NamedTuple):
-    """The evidence's penalty for short lengthscales: its `slope` (N,) in each log rate, at the distances `origin` (N,).
-
-    It is taken to grow with the squared rate, as it does for small ones.
-    """
-
-    slope: np.ndarray | float = 0.0
-    origin: np.ndarray | float = 0.0
-
-    def gradient(self, distance: np.ndarray) -> np.ndarray:
-        return self.slope * np.exp(2 * np.minimum(distance - self.origin, 20))
-
-
-NO_OCCAM = Occam()
+CURVATURE_JITTER = 1e-13  # relative, so that rounding cannot make the curvature indefinite
 
 
 class Quadratic(NamedTuple):
-    """The objective near an estimate, in its free parameters."""
+    """The objective near an estimate, in its F free parameters."""
 
     value: float
-    gradient: np.ndarray
-    curvature: np.ndarray
+    gradient: np.ndarray  # (F,)
+    curvature: np.ndarray  # (F, F)
+
+
+class PriorPenalty(NamedTuple):
+    """An estimate's negative log density under the user's priors, and its derivatives if they were asked for."""
+
+    value: float
+    gradient: np.ndarray | float = 0.0  # (N,)
+    curvature: np.ndarray | float = 0.0  # (N,): the diagonal
+
+
+class _Progress(NamedTuple):
+    """Where some steps have led, and how many nats they took off the objective."""
+
+    estimate: Estimate
+    result: Predictions
+    improvement: float
+
+
+def memory_of(errors: np.ndarray) -> np.ndarray:
+    """The autocorrelation time (E,) of errors (T, E), in rows and at least 1. NaN marks a gap.
+
+    It is 1 + 2 Σ ρ[k], over the lags k ≥ 1 before the first whose correlation is not positive.
+    """
+    length = len(errors)
+    spectrum = np.abs(np.fft.rfft(np.nan_to_num(errors), 2 * length, axis=0)) ** 2
+    covariance = np.fft.irfft(spectrum, axis=0)[:length]
+    correlation = covariance / covariance[0].clip(1e-300)
+    still_positive = np.cumprod(correlation > 0, 0)
+    return (2 * (correlation * still_positive).sum(0) - 1).clip(1)
+
+
+def with_noise(estimate: Estimate, rows: Rows, result: Predictions) -> Estimate:
+    """Correlated errors repeat themselves, so they count as a noise that is larger by their autocorrelation time."""
+    observed = ~np.isnan(rows.outputs)
+    # Rescaled to the size that they would have if the state were known.
+    errors = np.where(observed, result.errors * np.sqrt(estimate.noise / result.variances), 0.0)
+    if estimate.dof:
+        student_weights = (estimate.dof + 1) / (estimate.dof + errors**2 / estimate.noise)
+        errors = errors * np.sqrt(student_weights)
+    counts = observed.sum(0)
+    variance = np.where(counts > 0, (errors**2).sum(0) / counts.clip(1), 1.0)
+    return replace(estimate, noise=(variance * memory_of(errors)).clip(LEAST_VARIANCE))
+
+
+def _damped_step(local: Quadratic, damping: np.ndarray, modes: SlowModes) -> np.ndarray:
+    """The Newton step (F,) with `damping` (F,) added to the curvature's diagonal, which keeps the `modes` stable."""
+    damped = local.curvature.copy()
+    damped.flat[:: len(damped) + 1] += damping
+    upper = np.linalg.cholesky(damped).T
+    right_sides = np.c_[-local.gradient, modes.gradients.T]
+    solved = scipy.linalg.cho_solve((upper, False), right_sides, check_finite=False)
+    return stable_step(solved[:, 0], solved[:, 1:], modes)
+
+
+def _damping_factor(local: Quadratic, step: np.ndarray, improvement: float) -> float:
+    """Nielsen's rule: less damping after a step that kept the quadratic's promise, and more after a poor one."""
+    promised = -step @ (local.gradient + 0.5 * local.curvature @ step)
+    share = min(improvement / max(promised, 1e-300), 1)
+    return max(1 / 3, 1 - (2 * share - 1) ** 3)
 
 
 @dataclass(frozen=True)
 class Descent:
-    """How estimates are fitted. `stable` keeps their linear parts so."""
+    """How estimates are fitted. `stable` keeps their linear parts so.
+
+    `penalty` gives the user's priors for an estimate, with derivatives if its second argument is true.
+    """
 
     stable: bool = True
-    penalty: Penalty | None = None
+    penalty: Callable[[Estimate, bool], PriorPenalty] | None = None
 
     def value(self, estimate: Estimate, result: Predictions, occam: Occam = NO_OCCAM) -> float:
+        """The objective."""
         distance, precision = estimate.prior
-        own = 0.5 * (precision * distance**2 + occam.gradient(distance))[estimate.mask].sum()
-        return result.loss + own + (self.penalty(estimate, False)[0] if self.penalty else 0.0)
+        penalties = precision * distance**2 + occam.gradient(distance)
+        value = result.loss + 0.5 * penalties[estimate.mask].sum()
+        if self.penalty:
+            value += self.penalty(estimate, False).value
+        return value
 
     def expand(self, estimate: Estimate, result: Predictions, occam: Occam = NO_OCCAM) -> Quadratic:
-        (distance, precision), free = estimate.prior, estimate.mask
-        gradient = precision * distance + occam.gradient(distance) - result.pull
-        precision = precision + 2 * occam.gradient(distance)
+        """The objective to second order, from a `result` with derivatives."""
+        distance, precision = estimate.prior
+        occam_gradient = occam.gradient(distance)
+        gradient = precision * distance + occam_gradient - result.score
+        diagonal = precision + 2 * occam_gradient
         if self.penalty:
-            _, pull, bend = self.penalty(estimate, True)
-            gradient, precision = gradient + pull, precision + bend
-        curvature = result.gram[free][:, free]
-        curvature.flat[:: len(curvature) + 1] += precision[free] + 1e-13 * curvature.diagonal()
-        return Quadratic(self.value(estimate, result, occam), gradient[free], curvature)
+            penalty = self.penalty(estimate, True)
+            gradient = gradient + penalty.gradient
+            diagonal = diagonal + penalty.curvature
 
-    def _step(self, local: Quadratic, damping: np.ndarray, moduli: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """The damped Newton step. Eigenvalues that it would carry past an integrator's stop there, to first order."""
-        damped = local.curvature.copy()
-        damped.flat[:: len(damped) + 1] += damping
-        factor = np.linalg.cholesky(damped).T, False
-        solved = scipy.linalg.cho_solve(factor, np.c_[-local.gradient, slopes.T], check_finite=False)
-        step, held = solved[:, 0], np.zeros(len(moduli), bool)
-        while (over := (moduli + slopes @ step > INTEGRATOR) & ~held).any():
-            held |= over
-            ways, excess = solved[:, 1:][:, held], (moduli + slopes @ solved[:, 0] - INTEGRATOR)[held]
-            step = solved[:, 0] - ways @ np.linalg.lstsq(slopes[held] @ ways, excess, rcond=1e-12)[0]
-        return step
+        free = estimate.mask
+        curvature = result.gram[free][:, free]
+        curvature.flat[:: len(curvature) + 1] += diagonal[free] + CURVATURE_JITTER * curvature.diagonal()
+        return Quadratic(self.value(estimate, result, occam), gradient[free], curvature)
 
     def fit(self, estimate: Estimate, rows: Rows, steps: int, *, priors: bool = True) -> Estimate:
         """Up to `steps` steps. Without `priors`, the GPs' amplitudes and the states' units stay as they are.
 
         That is for a refit, whose first steps are hardly damped: it must forget the rows that it no longer has.
         """
-        estimate, dampings = (
-            made_stable(estimate) if self.stable else estimate,
-            dict.fromkeys(BLENDS, 1e-4 if priors else 1e-7),
-        )
-        result, occam = estimate.run(rows), NO_OCCAM
+        dampings = dict.fromkeys(BLENDS, FIRST_DAMPING if priors else FIRST_REFIT_DAMPING)
+        estimate = self._admissible(estimate)
+        result = estimate.run(rows)
         with np.errstate(all="ignore"):
-            for done in range(0, steps, STEPS_PER_ROUND):
+            for first_step in range(0, steps, STEPS_PER_ROUND):
                 if not np.isfinite(result.loss):
                     break
-                before, estimate = estimate, with_noise(estimate, rows, result)
-                if priors and done:
+                previous = estimate
+                estimate = with_noise(estimate, rows, result)
+                if priors and first_step > 0:
                     estimate = estimate.centred_on(result.states)
                 result = estimate.run(rows, derive=True)
                 if not np.isfinite(result.gram).all():
-                    return before
+                    return previous
+
+                occam = NO_OCCAM
                 if priors and not estimate.is_linear:
-                    estimate, occam = self._with_evidence(estimate, result)
-                gained = 0.0
-                for step in range(min(STEPS_PER_ROUND, steps - done)):
-                    if step:
-                        result = estimate.run(rows, derive=True)
-                    blend = BLENDS[(done + step) % len(BLENDS)]
-                    estimate, result, damping, gain = self._descend(
-                        estimate, rows, result, occam, dampings[blend], blend
-                    )
-                    dampings[blend] = min(damping, 1.0)
-                    gained += gain
-                    if step and gained < SETTLED * (step + 1) / STEPS_PER_ROUND:
-                        break
-                if gained < SETTLED and np.allclose(before.noise, estimate.noise, 0.1, 0):
+                    estimate, occam = evidence_update(estimate, self.expand(estimate, result).curvature)
+                step_numbers = range(first_step, min(first_step + STEPS_PER_ROUND, steps))
+                estimate, result, improvement = self._round(estimate, rows, result, occam, dampings, step_numbers)
+                if improvement < SETTLED and np.allclose(previous.noise, estimate.noise, rtol=SETTLED_NOISE, atol=0):
                     break
             return with_noise(estimate, rows, result) if np.isfinite(result.loss) else estimate
 
-    def _with_evidence(self, estimate: Estimate, result: Predictions) -> tuple[Estimate, Occam]:
-        free, edges = estimate.mask, estimate.edges
-        covariance = np.zeros((len(free), len(free)))
-        covariance[np.ix_(free, free)] = np.linalg.inv(self.expand(estimate, result).curvature)
-        blocks = (covariance[a:b, a:b] for a, b in zip(edges, edges[1:], strict=False))
-        (transition, first), (emission, second) = map(_with_evidence, estimate.maps, blocks)
-        slope = np.r_[np.zeros(edges[0]), first, second, np.zeros(estimate.size**2)].clip(0)
-        return replace(estimate, transition=transition, emission=emission), Occam(slope, estimate.prior[0])
+    def _admissible(self, estimate: Estimate) -> Estimate:
+        return made_stable(estimate) if self.stable else estimate
 
-    def _descend(
+    def _round(
+        self,
+        estimate: Estimate,
+        rows: Rows,
+        result: Predictions,
+        occam: Occam,
+        dampings: dict[float, float],
+        step_numbers: range,
+    ) -> _Progress:
+        """Steps on one objective, for as long as they pay. Updates the `dampings`, of which each blend has its own."""
+        total = 0.0
+        for count, step_number in enumerate(step_numbers, 1):
+            if count > 1:
+                result = estimate.run(rows, derive=True)
+            blend = BLENDS[step_number % len(BLENDS)]
+            progress, damping = self._step(estimate, rows, result, occam, dampings[blend], blend)
+            dampings[blend] = min(damping, MOST_CARRIED_DAMPING)
+            estimate = progress.estimate
+            result = progress.result
+            total += progress.improvement
+            if count >= len(BLENDS) and total < SETTLED * count / STEPS_PER_ROUND:
+                break
+        return _Progress(estimate, result, total)
+
+    def _step(
         self, estimate: Estimate, rows: Rows, result: Predictions, occam: Occam, damping: float, blend: float
-    ) -> tuple[Estimate, Predictions, float, float]:
-        """One step that lowers the objective, if there is one. Returns the next damping and the gain too."""
-        local, free = self.expand(estimate, result, occam), estimate.mask
-        moduli, slopes = slow_modes(estimate) if self.stable else (np.zeros(0), np.zeros((0, len(free))))
-        metric, full = (
-            local.curvature.diagonal() ** blend * (len(rows.outputs) / estimate.noise).sum() ** (1 - blend),
-            np.zeros(len(free)),
-        )
-        for attempt in range(8):
+    ) -> tuple[_Progress, float]:
+        """One step that lowers the objective, if there is one, and the damping for the next."""
+        local = self.expand(estimate, result, occam)
+        modes = slow_modes(estimate) if self.stable else SlowModes.none(estimate)
+        typical_curvature = (len(rows.outputs) / estimate.noise).sum()  # of a parameter that moves predictions by 1
+        metric = local.curvature.diagonal() ** blend * typical_curvature ** (1 - blend)
+
+        full_step = np.zeros(estimate.layout.size)
+        for attempt in range(ATTEMPTS):
             try:
-                full[free] = step = self._step(local, damping * metric, moduli, slopes[:, free])
-                trial = made_stable(estimate.moved(full)) if self.stable else estimate.moved(full)
-                turned = trial.turned(full)
-                outcome = turned.run(rows)
-                gain = local.value - self.value(trial, outcome, occam)
+                step = _damped_step(local, damping * metric, modes)
+                full_step[estimate.mask] = step
+                moved = self._admissible(estimate.moved(full_step))
+                turned = moved.turned(full_step)
+                new_result = turned.run(rows)
+                # The priors are judged in the old axes, where the quadratic was made.
+                improvement = local.value - self.value(moved, new_result, occam)
             except np.linalg.LinAlgError:
-                gain = -np.inf
-            if gain > 0:
-                realised = gain / max(-step @ (local.gradient + 0.5 * local.curvature @ step), 1e-300)
-                return turned, outcome, damping * max(1 / 3, 1 - (2 * min(realised, 1) - 1) ** 3), gain
+                improvement = -np.inf
+            if improvement > 0:
+                return _Progress(turned, new_result, improvement), damping * _damping_factor(local, step, improvement)
             damping *= 3 * 1.5**attempt
-        return estimate, result, damping, 0.0
+        return _Progress(estimate, result, 0.0), damping

@@ -1,4 +1,10 @@
-"""The process and observation noises under which an estimate's Kalman filter best explains the data."""
+"""The process and observation noises under which an estimate's Kalman filter best explains the data.
+
+Their logarithms θ are found by Fisher scoring on finite differences. For a filter's errors e with variances s, the
+information is (Harvey, 1989)
+
+    I = Σ (de/dθ)(de/dθ)ᵀ / s + ½ (d log s/dθ)(d log s/dθ)ᵀ
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,10 +15,15 @@ import numpy as np
 from gpssm_torch.training.refine.descent import LEAST_VARIANCE
 from gpssm_torch.training.refine.estimate import Estimate, Predictions, Rows
 
-SCORING_STEPS = 8
-MOST_VALUES = 2000
-NUDGE = 0.01  # in a logarithm, for finite differences
+MOST_VALUES = 2000  # observed values, which give a variance to a few per cent
+GUESS_PRECISION = 0.04  # of a prior around each guessed log variance, which holds one that the data leave open
+MOST_PROCESS_SHARE = 0.1  # of the variance of a state's steps, in the first guess
 LEAST_PROCESS_NOISE = 1e-14
+
+SCORING_STEPS = 8
+NUDGE = 0.01  # in a logarithm, for finite differences
+DAMPINGS = np.array([0.03, 0.3, 3, 30])  # times the largest gradient, tried in turn
+LONGEST_STEP = 3  # in a logarithm
 
 
 class Noises(NamedTuple):
@@ -23,77 +34,125 @@ class Noises(NamedTuple):
 
     def filter(self, estimate: Estimate, rows: Rows, before: Sequence[int] = ()) -> Predictions:
         """The extended Kalman filter of the state-space model that the estimate and these noises make."""
-        plain = replace(estimate.running_free(), firsts=estimate.firsts[:0], noise=self.observation)
-        return plain.run(rows, process=self.process, before=before)
+        no_firsts = estimate.firsts[:0]
+        state_space = replace(estimate.running_free(), firsts=no_firsts, noise=self.observation)
+        return state_space.run(rows, process=self.process, before=before)
+
+
+class Fit(NamedTuple):
+    """A state-space model: an estimate's maps, and the noises that go with them."""
+
+    estimate: Estimate
+    noises: Noises
 
 
 class Known(NamedTuple):
-    """What the user says about the noises: their values, with NaN for a free one, and a negative log prior."""
+    """What the user says about the noises: their values, with NaN for a free one, and a negative log prior.
+
+    `values.process` is empty if nothing is said about the states.
+    """
 
     values: Noises
     penalty: Callable[[Noises], float]
 
 
+def _first_guess(estimate: Estimate, rows: Rows) -> Noises:
+    observed = ~np.isnan(rows.outputs)
+    result = estimate.run(rows)
+
+    # Differences drop the errors' slow part, and double the variance of the rest. The sensor gets half of that rest.
+    error_steps = np.diff(np.where(observed, result.errors, np.nan), axis=0)
+    counts = (~np.isnan(error_steps)).sum(0).clip(1)
+    observation = np.nansum(error_steps**2, 0) / (4 * counts) + LEAST_VARIANCE
+    observation[~observed.any(0)] += 1
+
+    # The states' steps are taken to be as noisy as the outputs' are.
+    output_step_variance = np.nan_to_num(np.diff(rows.outputs, axis=0)).var(0)
+    noise_share = (observation / (output_step_variance + 1e-12)).mean()
+    process = np.diff(result.states, axis=0).var(0) * min(MOST_PROCESS_SHARE, noise_share)
+    return Noises(process + LEAST_PROCESS_NOISE, observation)
+
+
 def fit_noises(estimate: Estimate, rows: Rows, known: Known | None = None) -> Noises:
     """By likelihood, on the first few thousand observed values."""
-    rows = rows.between(0, int((~np.isnan(rows.outputs)).sum(1).cumsum().searchsorted(MOST_VALUES)) + 1)
-    seen, run = ~np.isnan(rows.outputs), estimate.run(rows)
-    jumps = np.diff(np.where(seen, run.errors, np.nan), axis=0)
-    observation = np.nansum(jumps**2, 0) / (4 * (~np.isnan(jumps)).sum(0).clip(1)) + LEAST_VARIANCE + ~seen.any(0)
-    moves = np.diff(run.states, axis=0).var(0)
-    process = moves * min(0.1, (observation / (np.nan_to_num(np.diff(rows.outputs, axis=0)).var(0) + 1e-12)).mean())
-    guess = np.r_[process + LEAST_PROCESS_NOISE, observation]
+    values_so_far = (~np.isnan(rows.outputs)).sum(1).cumsum()
+    rows = rows.between(0, int(values_so_far.searchsorted(MOST_VALUES)) + 1)
+    guess = np.concatenate(_first_guess(estimate, rows))
     given = np.full(len(guess), np.nan)
     if known:
-        held = np.concatenate(known.values)  # without a value for any state, if that is left open
-        given[-len(held) :] = held
+        known_values = np.concatenate(known.values)
+        given[-len(known_values) :] = known_values
     free = np.isnan(given)
-    origin = np.log(guess[free])
+    start = np.log(guess[free])
 
-    def noises(values: np.ndarray) -> Noises:
-        given[free] = np.exp(values)
-        return Noises(*np.split(given.copy(), [estimate.size]))
+    def noises_at(log_variances: np.ndarray) -> Noises:
+        variances = given.copy()
+        variances[free] = np.exp(log_variances)
+        return Noises(variances[: estimate.size], variances[estimate.size :])
 
-    def penalty(values: np.ndarray) -> float:
-        return 0.02 * ((values - origin) ** 2).sum() + (known.penalty(noises(values)) if known else 0.0)
+    def run(log_variances: np.ndarray) -> Predictions:
+        return noises_at(log_variances).filter(estimate, rows)
 
-    return noises(most_likely(lambda values: noises(values).filter(estimate, rows), penalty, origin, seen))
+    def penalty(log_variances: np.ndarray) -> float:
+        value = GUESS_PRECISION / 2 * ((log_variances - start) ** 2).sum()
+        if known:
+            value += known.penalty(noises_at(log_variances))
+        return value
+
+    return noises_at(most_likely(run, penalty, start, ~np.isnan(rows.outputs)))
+
+
+class _Evaluation(NamedTuple):
+    """The penalised loss at one point, and the errors and variances of the observed values."""
+
+    loss: float
+    errors: np.ndarray
+    variances: np.ndarray
+
+    def change_to(self, other: "_Evaluation") -> np.ndarray:
+        """The change in the predictions, scaled so that its square is the information along that move."""
+        in_means = (other.errors - self.errors) / np.sqrt(self.variances)
+        in_variances = np.log(other.variances / self.variances) / 2**0.5
+        return np.r_[in_means, in_variances]
 
 
 def most_likely(
     run: Callable[[np.ndarray], Predictions],
     penalty: Callable[[np.ndarray], float],
-    values: np.ndarray,
-    seen: np.ndarray,
+    start: np.ndarray,
+    observed: np.ndarray,
     settled: float = 2.0,
 ) -> np.ndarray:
     """Fisher scoring of a filter's few parameters (K,), until a step gains under `settled` nats."""
+    if not len(start):
+        return start
 
-    def attempt(values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        result = run(values)
-        return result.loss + penalty(values), result.errors[seen], result.variances[seen]
+    def evaluate(point: np.ndarray) -> _Evaluation:
+        result = run(point)
+        return _Evaluation(result.loss + penalty(point), result.errors[observed], result.variances[observed])
 
-    (loss, errors, variances), nudges = attempt(values), NUDGE * np.eye(len(values))
-    for _ in range(SCORING_STEPS * bool(len(values))):
-        nudged = [attempt(values + nudge) for nudge in nudges]
-        gradient = np.array([part[0] - loss for part in nudged]) / NUDGE
-        slopes = np.array(
-            [np.r_[(e - errors) / np.sqrt(variances), np.log(v / variances) / 2**0.5] for _, e, v in nudged]
-        )
-        around = np.array([penalty(values + nudge) + penalty(values - nudge) for nudge in nudges])
-        information = (slopes @ slopes.T + np.diag(np.abs(around - 2 * penalty(values)))) / NUDGE**2
+    point = start
+    current = evaluate(point)
+    nudges = NUDGE * np.eye(len(point))
+    for _ in range(SCORING_STEPS):
+        nudged = [evaluate(point + nudge) for nudge in nudges]
+        gradient = np.array([other.loss - current.loss for other in nudged]) / NUDGE
+        changes = np.array([current.change_to(other) for other in nudged])
+        either_side = np.array([penalty(point + nudge) + penalty(point - nudge) for nudge in nudges])
+        information = (changes @ changes.T + np.diag(np.abs(either_side - 2 * penalty(point)))) / NUDGE**2
         if not np.isfinite(information.sum() + gradient.sum()):
             break
-        for damping in np.abs(gradient).max() * np.array([0.03, 0.3, 3, 30]) + 1e-6:
-            step = -np.linalg.solve(information + damping * np.eye(len(values)), gradient).clip(-3, 3)
-            if (trial := attempt(values + step))[0] < loss:
+        for damping in np.abs(gradient).max() * DAMPINGS + 1e-6:
+            damped = information + damping * np.eye(len(point))
+            step = -np.linalg.solve(damped, gradient).clip(-LONGEST_STEP, LONGEST_STEP)
+            proposed = evaluate(point + step)
+            if proposed.loss < current.loss:
                 break
         else:
             break
-        gain, values, (loss, errors, variances) = loss - trial[0], values + step, trial
-        if gain < settled:
+        improvement = current.loss - proposed.loss
+        point = point + step
+        current = proposed
+        if improvement < settled:
             break
-    return values
-
-
-Fit = tuple[Estimate, Noises]
+    return point

@@ -69,7 +69,7 @@ def test_the_jacobian_is_the_finite_difference(smoothness, bent, gaps, long_reco
     monkeypatch.setattr(estimates, "LONG_RECORD", long_record)
     result = estimate.run(rows, derive=True)
     np.testing.assert_allclose(result.gram[free][:, free], jacobian @ jacobian.T, rtol=1e-4, atol=1e-3)
-    np.testing.assert_allclose(result.pull[free], jacobian @ whitened(0.0 * free), rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(result.score[free], jacobian @ whitened(0.0 * free), rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.parametrize("starts", [(0,), (0, 100, 130)])  # a trial starts with a stretch, and another inside one
@@ -80,7 +80,7 @@ def test_stretches_give_the_sums_of_one_pass_even_for_an_integrator(starts, monk
     monkeypatch.setattr(estimates, "LONG_RECORD", 400)
     parts, free = estimate.run(rows, derive=True), estimate.mask
     np.testing.assert_allclose(parts.gram[free][:, free], whole.gram[free][:, free], rtol=1e-9)
-    np.testing.assert_allclose(parts.pull[free], whole.pull[free], rtol=1e-9)
+    np.testing.assert_allclose(parts.score[free], whole.score[free], rtol=1e-9)
     assert parts.loss == pytest.approx(whole.loss) and np.array_equal(parts.states, whole.states)
 
 
@@ -160,7 +160,7 @@ def test_the_posteriors_spread_is_the_spread_over_repeated_experiments():
         rows = rows_of(signal.lfilter([0, 0.5], [1, -0.8], u) + 0.3 * noise, u)
         found = Descent().fit(linear([[0.5, 0.3, 0]], [[1, 0, 0]], [1.0]), rows, 30)
         poles.append(found.transition.linear[0, 0])
-        spreads.append(np.linalg.norm(posterior_root(found, rows, Descent())[found.edges[0]]))
+        spreads.append(np.linalg.norm(posterior_root(found, rows, Descent())[found.layout.transition.start]))
     assert np.median(spreads) == pytest.approx(np.std(poles), rel=0.3)
 
 
