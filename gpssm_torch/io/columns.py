@@ -3,7 +3,6 @@
 import difflib
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +14,12 @@ from gpssm_torch.data.frames import coded, find_categories
 from gpssm_torch.data.series import Conventions, Labels, Series
 from gpssm_torch.data.spread import HELD, spread_inputs, spread_outputs
 from gpssm_torch.data.ticks import read_clock, read_times
+from gpssm_torch.io.timebase import rises_evenly
 
 Columns = str | int | Sequence[str | int] | None
+
+MOST_LISTED_COLUMNS = 30  # in a message
+STAMP_TEST_ROWS = 1000  # that show whether a column is a time. The rest of a memory-mapped file need not be read
 
 
 class Table(NamedTuple):
@@ -28,58 +31,13 @@ class Table(NamedTuple):
     clocks: list[Clock]
 
 
-def resolve(frame: pd.DataFrame, wanted: Columns, role: str) -> list[Any]:
-    """Column labels from names, positions from 0, or a comma-separated string of them."""
-    labels = list(frame.columns)
-    if wanted is None:
-        return []
-    if isinstance(wanted, str):
-        wanted = [wanted] if wanted in labels else [part.strip() for part in wanted.split(",")]
-    found = []
-    for item in [wanted] if isinstance(wanted, int) else wanted:
-        if isinstance(item, str) and item in labels:
-            found.append(item)
-        elif str(item).removeprefix("-").isdecimal() and -len(labels) <= int(item) < len(labels):
-            found.append(labels[int(item)])
-        else:
-            lowered = {str(label).lower(): label for label in labels}
-            close = difflib.get_close_matches(str(item).lower(), lowered, 1)
-            hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
-            raise ValueError(f"The table has no column {item!r} for {role}. Its columns are {labels[:30]}.{hint}")
-    return found
+class _Roles(NamedTuple):
+    """The labels of the columns in each role. Time and trial have one or none."""
 
-
-def with_time_index(frame: pd.DataFrame, time: str | int, form: str | None) -> pd.DataFrame:
-    """With that column as its index. Whether its steps are even is not asked here."""
-    if time == frame.index.name and time not in frame:
-        return frame
-    column = frame[label := resolve(frame, time, "time")[0]]
-    return frame.drop(columns=label).set_axis(read_times(column, form).rename(label))
-
-
-def _default_outputs(frame: pd.DataFrame, taken: list[Any]) -> list[Any]:
-    labels = [label for label in frame.columns if label not in taken]
-    for label in labels:
-        head = frame[label].iloc[:1000]
-        steps = np.diff(head) if head.dtype.kind in "iuf" else None
-        if steps is None or (len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.01)):
-            raise ValueError(
-                f"Column {label!r} looks like a time stamp or a label, not a measurement. Name the columns to model "
-                "with --data.outputs, or name this one with --data.time or --data.trial. "
-                f"The columns are {labels[:30]}."
-            )
-    if not labels:
-        raise ValueError("No column is left for the outputs. Name them with --data.outputs.")
-    return labels
-
-
-def _values(frame: pd.DataFrame, labels: list[Any], role: str) -> np.ndarray:
-    positions = [frame.columns.get_loc(label) for label in labels]
-    if not positions:
-        return np.empty((len(frame), 0))
-    adjacent = positions == list(range(positions[0], positions[-1] + 1))  # a slice keeps a memory map a view
-    part = frame.iloc[:, slice(positions[0], positions[-1] + 1) if adjacent else positions]
-    return as_trials(role, part, None, {}, allow_nan=role == "outputs")[0][0]
+    inputs: list[Any]
+    time: list[Any]
+    trial: list[Any]
+    outputs: list[Any]
 
 
 def select_columns(
@@ -96,59 +54,192 @@ def select_columns(
 
     A trained model gives its `step` and `categories`. `form` is the format of the time column.
     """
-    if time is not None and time == frame.index.name and time not in frame:
+    if _is_index(frame, time):
         frame = frame.assign(**{str(time): frame.index})
-    roles = {
-        role: resolve(frame, wanted, role) for role, wanted in (("inputs", inputs), ("time", time), ("trial", trial))
-    }
-    taken = [label for labels in roles.values() for label in labels]
-    roles["outputs"] = resolve(frame, outputs, "outputs") or _default_outputs(frame, taken)
-    used = taken + roles["outputs"]
-    if len(set(used)) < len(used) or len(roles["time"]) > 1 or len(roles["trial"]) > 1:
-        raise ValueError(f"Each column can have one role, and time and trial take one column each. Got {roles}.")
-    categories = find_categories([frame[roles["inputs"]]]) if categories is None else categories
-    controls = coded(frame[roles["inputs"]], categories) if categories else frame
-    columns = {"outputs": roles["outputs"], "inputs": list(controls.columns) if categories else roles["inputs"]}
-    y, u = _values(frame, columns["outputs"], "outputs"), _values(controls, columns["inputs"], "inputs")
-    labels: Any = [None]
-    groups, parts = [np.arange(len(frame))], [(y, u)]
-    if roles["trial"]:
-        codes, labels = pd.factorize(frame[roles["trial"][0]])
-        if (codes < 0).any():
-            raise ValueError(f"Trial {roles['trial'][0]!r} is missing at data row {codes.argmin() + 1}. Fill it in.")
-        groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
-        if not roles["time"] and (np.diff(codes) < 0).any():
-            raise ValueError(
-                f"A trial resumes at data row {np.diff(codes).argmin() + 2}. Sort by trial, or name a time column."
-            )
-        parts = [(y[rows], u[rows]) for rows in groups]
-    if roles["time"]:
-        clocks = read_clock(frame[roles["time"][0]], groups, step, form)
-        spread = [spread_outputs(part[0], clock.ticks, u.shape[1]) for part, clock in zip(parts, clocks, strict=True)]
-        parts = [
-            (own, spread_inputs(part[1], clock, len(own)))
-            for own, part, clock in zip(spread, parts, clocks, strict=True)
-        ]
-        if not (step := clocks[0].step).grid and u.shape[1] and sum(map(len, spread)) > len(frame):
-            warnings.warn(HELD, stacklevel=2)
+    roles = _assign_roles(frame, outputs, inputs, time, trial)
+    if categories is None:
+        categories = find_categories([frame[roles.inputs]])
+    input_frame, input_labels = _numeric_inputs(frame, roles.inputs, categories)
+    output_values = _values(frame, roles.outputs, "outputs")
+    input_values = _values(input_frame, input_labels, "inputs")
+
+    if roles.trial:
+        trial_names, trial_rows = _split_trials(frame, roles.trial[0], has_time=bool(roles.time))
+        trial_outputs = [output_values[rows] for rows in trial_rows]
+        trial_inputs = [input_values[rows] for rows in trial_rows]
+    else:  # indexing would copy a memory map
+        trial_names = [None]
+        trial_rows = [np.arange(len(frame))]
+        trial_outputs = [output_values]
+        trial_inputs = [input_values]
+
+    if roles.time:
+        clocks = read_clock(frame[roles.time[0]], trial_rows, step, form)
+        step = clocks[0].step
+        trial_outputs, trial_inputs = _on_clocks(trial_outputs, trial_inputs, clocks)
+        row_labels = [Labels(clock.times.rename(roles.time[0]), clock) for clock in clocks]
     else:
-        clocks, step = [Clock.even(0.0, 1.0)] * len(groups), None
-    plain = {
-        role: [label if isinstance(label, str) else int(label) for label in found] for role, found in roles.items()
-    }
-    names = [
-        tuple(columns[role]) if columns[role] and all(isinstance(n, str) for n in columns[role]) else None
-        for role in ("outputs", "inputs")
-    ]
+        clocks = [Clock.even(0.0, 1.0)] * len(trial_rows)
+        step = None
+        row_labels = None
+
+    units = {str(label): unit for label, unit in frame.attrs.get("units", {}).items()}
     series = Series(
-        [part[0] for part in parts],
-        [part[1] for part in parts],
-        "list",
-        names[0],
-        names[1],
-        conventions=Conventions(categories, step, False, {str(k): v for k, v in frame.attrs.get("units", {}).items()}),
+        trial_outputs,
+        trial_inputs,
+        layout="list",
+        output_names=_names_if_all_text(roles.outputs),
+        input_names=_names_if_all_text(input_labels),
+        conventions=Conventions(categories=categories, step=step, units=units),
+        labels=row_labels,
     )
-    if roles["time"]:
-        series = replace(series, labels=[Labels(clock.times.rename(roles["time"][0]), clock) for clock in clocks])
-    single = {role: next(iter(plain[role]), None) for role in ("time", "trial")}
-    return Table(series, plain | single | {"time_step": step and step.size}, list(labels), clocks)
+    return Table(series, _names_to_store(roles, step), trial_names, clocks)
+
+
+def with_time_index(frame: pd.DataFrame, time: str | int, form: str | None) -> pd.DataFrame:
+    """The table with that column as its index. Whether its steps are even is not asked here."""
+    if _is_index(frame, time):
+        return frame
+    label = _resolve(frame, time, "time")[0]
+    times = read_times(frame[label], form).rename(label)
+    return frame.drop(columns=label).set_axis(times)
+
+
+def _is_index(frame: pd.DataFrame, time: Columns) -> bool:
+    """Whether `time` names the index, which is where the times go that a file states by an increment."""
+    return time is not None and time == frame.index.name and time not in frame
+
+
+def _assign_roles(frame: pd.DataFrame, outputs: Columns, inputs: Columns, time: Columns, trial: Columns) -> _Roles:
+    roles = _Roles(
+        inputs=_resolve(frame, inputs, "inputs"),
+        time=_resolve(frame, time, "time"),
+        trial=_resolve(frame, trial, "trial"),
+        outputs=_resolve(frame, outputs, "outputs"),
+    )
+    taken = roles.inputs + roles.time + roles.trial
+    if not roles.outputs:
+        roles = roles._replace(outputs=_default_outputs(frame, taken))
+    used = taken + roles.outputs
+    if len(set(used)) < len(used) or len(roles.time) > 1 or len(roles.trial) > 1:
+        raise ValueError(
+            f"Each column can have one role, and time and trial take one column each. Got {roles._asdict()}."
+        )
+    return roles
+
+
+def _resolve(frame: pd.DataFrame, wanted: Columns, role: str) -> list[Any]:
+    """Column labels from names, positions from 0, or a comma-separated string of them."""
+    if wanted is None:
+        return []
+    labels = list(frame.columns)
+    if isinstance(wanted, str) and wanted not in labels:  # a name may itself hold a comma
+        wanted = [part.strip() for part in wanted.split(",")]
+    elif isinstance(wanted, str | int):
+        wanted = [wanted]
+    return [_resolve_one(labels, item, role) for item in wanted]
+
+
+def _resolve_one(labels: list[Any], item: str | int, role: str) -> Any:
+    if isinstance(item, str) and item in labels:
+        return item
+    is_integer = str(item).removeprefix("-").isdecimal()
+    if is_integer and -len(labels) <= int(item) < len(labels):
+        return labels[int(item)]
+    by_lower_case = {str(label).lower(): label for label in labels}
+    similar = difflib.get_close_matches(str(item).lower(), by_lower_case, n=1)
+    hint = f" Did you mean {by_lower_case[similar[0]]!r}?" if similar else ""
+    raise ValueError(
+        f"The table has no column {item!r} for {role}. Its columns are {labels[:MOST_LISTED_COLUMNS]}.{hint}"
+    )
+
+
+def _default_outputs(frame: pd.DataFrame, taken: list[Any]) -> list[Any]:
+    """The columns that are not taken. A forgotten time column would be modelled without complaint, so it is refused."""
+    labels = [label for label in frame.columns if label not in taken]
+    if not labels:
+        raise ValueError("No column is left for the outputs. Name them with --data.outputs.")
+    for label in labels:
+        head = frame[label].iloc[:STAMP_TEST_ROWS]
+        if head.dtype.kind not in "iuf" or rises_evenly(head):
+            raise ValueError(
+                f"Column {label!r} looks like a time stamp or a label, not a measurement. Name the columns to model "
+                "with --data.outputs, or name this one with --data.time or --data.trial. "
+                f"The columns are {labels[:MOST_LISTED_COLUMNS]}."
+            )
+    return labels
+
+
+def _numeric_inputs(
+    frame: pd.DataFrame, labels: list[Any], categories: dict[str, list[str]]
+) -> tuple[pd.DataFrame, list[Any]]:
+    """A table in which the inputs' words are coded as numbers, and the labels of the inputs in it."""
+    if not categories:
+        return frame, labels
+    inputs = coded(frame[labels], categories)
+    return inputs, list(inputs.columns)
+
+
+def _values(frame: pd.DataFrame, labels: list[Any], role: str) -> np.ndarray:
+    """These columns as a checked array (T, len(labels))."""
+    if not labels:
+        return np.empty((len(frame), 0))
+    positions = [frame.columns.get_loc(label) for label in labels]
+    first = positions[0]
+    end = positions[-1] + 1
+    are_adjacent = positions == list(range(first, end))
+    selection = slice(first, end) if are_adjacent else positions  # a slice keeps a memory map a view
+    trials, _, _ = as_trials(role, frame.iloc[:, selection], None, {}, allow_nan=role == "outputs")
+    return trials[0]
+
+
+def _split_trials(frame: pd.DataFrame, label: Any, has_time: bool) -> tuple[list[Any], list[np.ndarray]]:
+    """The trials' names, in order of appearance, and the rows of each. Only trials with times may be interleaved."""
+    codes, names = pd.factorize(frame[label])
+    if (codes < 0).any():
+        raise ValueError(f"Trial {label!r} is missing at data row {codes.argmin() + 1}. Fill it in.")
+    changes = np.diff(codes)
+    if not has_time and (changes < 0).any():
+        raise ValueError(f"A trial resumes at data row {changes.argmin() + 2}. Sort by trial, or name a time column.")
+    rows_by_trial = np.argsort(codes, kind="stable")
+    trial_ends = np.bincount(codes).cumsum()
+    return list(names), np.split(rows_by_trial, trial_ends[:-1])
+
+
+def _on_clocks(
+    outputs: list[np.ndarray], inputs: list[np.ndarray], clocks: list[Clock]
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each trial's outputs and inputs with one row for each step of its clock."""
+    input_dim = inputs[0].shape[1]
+    stepped_outputs = [
+        spread_outputs(values, clock.ticks, input_dim) for values, clock in zip(outputs, clocks, strict=True)
+    ]
+    lengths = [len(values) for values in stepped_outputs]
+    stepped_inputs = [
+        spread_inputs(values, clock, length) for values, clock, length in zip(inputs, clocks, lengths, strict=True)
+    ]
+    steps_are_skipped = sum(lengths) > sum(map(len, outputs))
+    if steps_are_skipped and input_dim and not clocks[0].step.grid:
+        warnings.warn(HELD, stacklevel=3)
+    return stepped_outputs, stepped_inputs
+
+
+def _names_if_all_text(labels: list[Any]) -> tuple[str, ...] | None:
+    if labels and all(isinstance(label, str) for label in labels):
+        return tuple(labels)
+    return None
+
+
+def _names_to_store(roles: _Roles, step: Step | None) -> dict[str, Any]:
+    """`Table.names`, which is saved with a model."""
+    names: dict[str, Any] = {}
+    for role, labels in roles._asdict().items():
+        names[role] = [_builtin_label(label) for label in labels]
+    for role in ("time", "trial"):
+        names[role] = names[role][0] if names[role] else None
+    names["time_step"] = None if step is None else step.size
+    return names
+
+
+def _builtin_label(label: Any) -> str | int:
+    return label if isinstance(label, str) else int(label)

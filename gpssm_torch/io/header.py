@@ -1,172 +1,261 @@
-"""The top of a table: a preamble, the names, and rows of units under them."""
+"""The top of a table: a preamble, the names, and rows of units under them.
+
+    "TOA5","Site","CR1000"          preamble: titles, comments and an instrument's settings
+    "TIMESTAMP","AirT"              names
+    "TS","Deg C"                    units
+    "","Avg"                        further rows of that kind, which are dropped
+    "2024-05-01 00:00:00",11.5      data
+
+Any part but the data may be absent, so the search works upwards from the data. It finds the columns that hold values,
+and the first row that has nothing else in them. Above that row it looks for names over units, then for names alone.
+Only the cells in those columns count, because a column of text has words in every row.
+"""
 
 import re
 import warnings
 from collections import Counter
 from typing import NamedTuple
 
-from gpssm_torch.io import numbers
-from gpssm_torch.io.text import Row, is_value
+from gpssm_torch.io.numbers import is_missing, is_spoiled
+from gpssm_torch.io.rows import Row, filled_width, has_comment_mark, has_value, is_value, is_word, sampling_stride
+from gpssm_torch.io.units import are_units
 
-_SYMBOL = (
-    r"(?:[kmcdhµμunpMG]?(?:s|V|A|m|g|N|W|Wh|J|Pa|Hz|K|l|L|bar|mol|Ohm|Ω|S|T|F|Nm|VA|var)|h|hr|d|t|rad|ft|in|lbf?|gal"
-    r"|(?:°|º|[Dd]eg(?:ree)?s?[ _]?)[CFK]?|C|%|‰)(?:\^?-?\d|[²³])?"
-)
-_WORDS = (
-    r"(?:milli|micro|kilo)?(?:sec(?:ond)?|min(?:ute)?|hour|day|volt|amp(?:ere)?|watt"
-    r"|met(?:er|re)|count|newton|lit(?:er|re))s?"
-    r"|rpm|pp[mb]|psi[ag]?|dB\w?|lu?x|mph|cfs|gpm"
-    r"|atm|torr|mmHg|NTU|PSU|RH|%\s?\w+|a\.?u\.?"
-    r"|celsius|kelvin|percent|unitless|sequence"
-)
-_UNIT = re.compile(  # or a logger's type or format
-    rf"[\[(].*[\])]|[-1]?|(?:1/)?(?:{_SYMBOL}|(?i:{_WORDS}))(?:[/*·. ](?:{_SYMBOL}|(?i:{_WORDS})))*"
-    r"|TS|RN|Avg|Smp|Tot|Max|Min|Std|WVc|\d+[sdn]|(?i:[ymdhs]{2,4}(?:[-/.: ][ymdhs]{2,4})+)"
-)
-SPOILED = re.compile(r"\d[.,]\d|^#.*[!?]$")  # a number with text around it, or a spreadsheet's error
+MOST_UNIT_ROWS = 4  # a TOA5 file has two. Each one more lets the search climb further into the preamble
+_ONE_WORD = re.compile(r"\w+")
 
 
 class Header(NamedTuple):
+    """A table's rows, divided at its header."""
+
+    preamble: list[Row]  # all that is above the data, with the names and the units
     names: list[str] | None
-    start: int  # the index of the first row of data
-    units: list[str] = []
+    units: list[str]
+    data: list[Row]
 
 
-def filled_width(cells: list[str]) -> int:
-    width = len(cells)
-    while width and not cells[width - 1]:
-        width -= 1
-    return width
+class _Top(NamedTuple):
+    """What is known of a table before its names are. Rows are given by their index in `rows`."""
+
+    rows: list[Row]
+    columns: list[int]  # those that hold values
+    first_data: int  # the first row that is plainly data, or len(rows)
+    above: list[int]  # the rows before it that are not empty
+    spoiled: set[int]  # those among them that look like data with a faulty cell
 
 
-def is_comment(row: Row) -> bool:
-    return bool(row.cells) and row.cells[0].startswith(("#", "%", "//")) and not numbers.is_missing(row.cells[0])
+class _UnitBlock(NamedTuple):
+    """The indexes of a row of names, and of the last of the rows of units under it."""
 
-
-def value_columns(rows: list[Row]) -> list[int]:
-    """The columns that mostly hold numbers or times, judged on rows from the whole file."""
-    sample = [row.cells for row in rows[:: max(1, len(rows) // 500)] if any(map(is_value, row.cells))]
-    values = Counter(k for cells in sample for k, cell in enumerate(cells) if is_value(cell))
-    words = Counter(
-        k for cells in sample for k, cell in enumerate(cells) if not is_value(cell) and not numbers.is_missing(cell)
-    )
-    present = Counter(k for cells in sample for k in range(len(cells)))
-    return sorted(
-        k
-        for k, count in values.items()
-        if count >= max(words[k], min(2, max(values.values()))) and present[k] > len(sample) / 2
-    )
-
-
-def _starts_with_dashes(rows: list[Row]) -> bool:
-    """Whether the first row says "no unit" for each column. If gaps use dashes too, it is a gap."""
-    if not rows or set(rows[0].cells) - {""} != {"-"} or any("-" in row.cells for row in rows[1:]):
-        return False
-    warnings.warn(f"Row {rows[0].line} holds only dashes, and is read as a row of units.", stacklevel=2)
-    return True
-
-
-def _is_units(cells: list[str], columns: list[int]) -> bool:
-    """Names differ from each other and are never blank. Units repeat, and come from a small vocabulary."""
-    own = [cells[k] if k < len(cells) else "" for k in columns]
-    words = [cell for cell in own if cell and not is_value(cell) and not numbers.is_missing(cell)]
-    known = sum(_UNIT.fullmatch(cell) is not None for cell in words)
-    if not words or any(is_value(cell) and cell != "1" and cell[0] != "(" for cell in own):
-        return False
-    return len(set(words)) < len(words) or (known > 0 if len(words) < len(own) - 1 else 2 * known >= len(words))
-
-
-def _names_over_units(rows: list[Row], above: list[int], columns: list[int]) -> tuple[int, int] | None:
-    """The row of names, and the last of the rows of units that follow it, if there are any."""
-    found = None
-    for last in above[::-1][:2]:
-        top = last
-        while top - 1 in above and last - top < 4 and _is_units(rows[top].cells, columns):
-            top -= 1
-            own = [rows[top].cells[k] if k < len(rows[top].cells) else "" for k in columns]
-            filled = [cell for cell in rows[top].cells if cell]
-            fits = len(filled) == len(set(filled)) and all(own[1:]) and not all(map(is_value, filled))
-            # A row of units has no more to say than the names have, which sets those apart from a title.
-            if (
-                fits
-                and filled_width(rows[top + 1].cells) <= filled_width(rows[top].cells) <= len(rows[top + 1].cells) + 1
-            ):
-                found = top, last
-        if found:
-            break
-    return found
+    names: int
+    last: int
 
 
 def find_header(rows: list[Row], header: bool | None) -> Header:
-    columns = value_columns(rows)
+    """Divide the rows at their header. `header` is the user's word on whether there are names, if they gave it."""
+    top = _survey(rows)
+    if header is not False:
+        named = _header_of_words(top)
+        if named is not None:
+            return named
+    return _header_without_words(top, header)
+
+
+def _survey(rows: list[Row]) -> _Top:
+    columns = _value_columns(rows)
     if not columns:
         raise ValueError("it holds no column of numbers.")
+    first_data = _first_data_row(rows, columns)
+    above = [index for index in range(first_data) if any(rows[index].cells)]
+    spoiled = {index for index in above if _is_spoiled_data(rows[index], columns)}
 
-    def cells_of(row: Row) -> list[str]:
-        return [row.cells[k] if k < len(row.cells) else "" for k in columns]
+    data_width = len(rows[min(first_data, len(rows) - 1)].cells)
+    uncommented = list(rows)
+    for index in above:
+        if index not in spoiled:
+            uncommented[index] = _uncommented(rows[index], data_width)
+    return _Top(uncommented, columns, first_data, above, spoiled)
 
-    def is_data(row: Row) -> bool:
-        cells = cells_of(row)
-        return (
-            len(row.cells) > columns[-1]
-            and any(map(is_value, cells))
-            and all(is_value(c) or numbers.is_missing(c) for c in cells)
-        )
 
-    def is_names(row: Row) -> bool:
-        words = [c for c in cells_of(row) if not is_value(c) and not numbers.is_missing(c)]
-        unnamed_index = not cells_of(row)[0]
-        return bool(words) and len(words) >= len(columns) - unnamed_index
+def _value_columns(rows: list[Row]) -> list[int]:
+    """The columns that mostly hold numbers or times, judged on rows from the whole file."""
+    sample = [row for row in rows[:: sampling_stride(rows)] if has_value(row.cells)]
+    num_cells: Counter[int] = Counter()
+    num_values: Counter[int] = Counter()
+    num_words: Counter[int] = Counter()
+    for row in sample:
+        for column, cell in enumerate(row.cells):
+            num_cells[column] += 1
+            if is_value(cell):
+                num_values[column] += 1
+            elif not is_missing(cell):
+                num_words[column] += 1
 
-    def is_setting(row: Row) -> bool:
-        """A name and its value, above a table whose rows leave their first cell empty."""
-        return (
-            bool(row.cells[0])
-            and not is_value(row.cells[0])
-            and not all(cells_of(row))
-            and rows[len(rows) // 2].cells[:1] == [""]
-        )
+    # A lone value, such as the date in a title, makes no column, unless the table has only one row.
+    least_values = min(2, max(num_values.values(), default=0))
+    columns = []
+    for column in sorted(num_values):
+        mostly_values = num_values[column] >= max(num_words[column], least_values)
+        in_most_rows = num_cells[column] > len(sample) / 2
+        if mostly_values and in_most_rows:
+            columns.append(column)
+    return columns
 
-    first = next(
-        (i for i, row in enumerate(rows) if is_data(row) and not is_comment(row) and not is_setting(row)), len(rows)
-    )
-    above = [i for i in range(first) if any(rows[i].cells)]
-    spoiled = {i for i in above if all(SPOILED.search(cell) or is_value(cell) for cell in cells_of(rows[i]))}
-    for i in above:  # NumPy writes its header as a comment
-        if i not in spoiled and is_comment(rows[i]) and rows[i].cells[0].startswith("#"):
-            cells = [rows[i].cells[0].lstrip("# "), *rows[i].cells[1:]]
-            cells = cells[1:] if len(cells) > len(rows[min(first, len(rows) - 1)].cells) and not cells[0] else cells
-            rows[i] = Row(
-                rows[i].line, cells if filled_width(cells) <= len(rows[min(first, len(rows) - 1)].cells) else []
-            )
-    top = _names_over_units(rows, [i for i in above if i not in spoiled], columns) if header is not False else None
-    if top is not None and top[1] == above[-1]:
-        return Header(rows[top[0]].cells, top[1] + 1 + _starts_with_dashes(rows[top[1] + 1 :]), rows[top[0] + 1].cells)
-    named = [i for i in above if is_names(rows[i])]
-    if named and header is not False:
-        while len(named) > 1 and named[-1] in spoiled:  # data, in which the stray text is then reported
-            named.pop()
-        start = named[-1] + 1
-        if top is not None and top[1] == named[-1]:
-            return Header(rows[top[0]].cells, start, rows[top[0] + 1].cells)
-        if len(columns) == 1 and start - 2 in named and re.fullmatch(r"\w+", rows[start - 2].cells[0]):
-            title, name = (row.cells[0] for row in rows[start - 2 : start])
-            warnings.warn(f"{title!r} is read as a title, and {name!r} below it as the column's name.", stacklevel=2)
-        return Header(rows[named[-1]].cells, start + _starts_with_dashes(rows[start:]))
-    # Of the rows above, those as wide as the data are either gaps or something that only the user can name.
-    wide = [
-        i for i in above if len(rows[i].cells) > columns[-1] and not is_names(rows[i]) and all(cells_of(rows[i])[-1:])
+
+def _first_data_row(rows: list[Row], columns: list[int]) -> int:
+    # LabVIEW can leave the time column empty. Settings such as "Channels, 2" then have their names outside the columns
+    # of values, and would pass for rows with a gap.
+    first_column_is_empty = rows[len(rows) // 2].cells[:1] == [""]
+    for index, row in enumerate(rows):
+        if not _is_data(row, columns) or has_comment_mark(row):
+            continue
+        if first_column_is_empty and _is_setting(row, columns):
+            continue
+        return index
+    return len(rows)
+
+
+def _is_data(row: Row, columns: list[int]) -> bool:
+    if len(row.cells) <= columns[-1]:
+        return False
+    cells = row.cells_in(columns)
+    return has_value(cells) and not any(map(is_word, cells))
+
+
+def _is_setting(row: Row, columns: list[int]) -> bool:
+    """Whether the row starts with a name, and has too few values to fill the columns."""
+    name = row.cells[0]
+    return name != "" and not is_value(name) and not all(row.cells_in(columns))
+
+
+def _is_spoiled_data(row: Row, columns: list[int]) -> bool:
+    return all(is_spoiled(cell) or is_value(cell) for cell in row.cells_in(columns))
+
+
+def _is_names(row: Row, columns: list[int]) -> bool:
+    cells = row.cells_in(columns)
+    if not cells[0]:  # pandas and R leave the index without a name
+        cells = cells[1:]
+    return bool(cells) and all(map(is_word, cells))
+
+
+def _uncommented(row: Row, data_width: int) -> Row:
+    """The row without a leading #, since `numpy.savetxt` writes its header as a comment.
+
+    A comment with more cells than the data have is prose, and becomes a blank line.
+    """
+    if not has_comment_mark(row) or not row.cells[0].startswith("#"):
+        return row
+    cells = [row.cells[0].lstrip("# "), *row.cells[1:]]
+    if not cells[0] and len(cells) > data_width:  # split at spaces, "# t y" has the mark in a cell of its own
+        cells = cells[1:]
+    if filled_width(cells) > data_width:
+        return Row(row.line, [])
+    return Row(row.line, cells)
+
+
+def _header_of_words(top: _Top) -> Header | None:
+    """The header, if a row above the data has words for names."""
+    rows = top.rows
+    block = _find_unit_block(top)
+    if block is not None and block.last == top.above[-1]:
+        start = _skip_dashes(rows, block.last + 1)
+        return _header_with_units(rows, block, start)
+
+    candidates = [index for index in top.above if _is_names(rows[index], top.columns)]
+    if not candidates:
+        return None
+    # The lowest candidate wins, as titles stand above names. Spoiled rows stay with the data, which report the fault.
+    while len(candidates) > 1 and candidates[-1] in top.spoiled:
+        candidates.pop()
+    names_index = candidates[-1]
+    if block is not None and block.last == names_index:
+        return _header_with_units(rows, block, names_index + 1)
+
+    if len(top.columns) == 1 and names_index - 1 in candidates:
+        # In a single column, "y" over "ERR" could as well be a name over a faulty first reading.
+        title = rows[names_index - 1].cells[0]
+        name = rows[names_index].cells[0]
+        if _ONE_WORD.fullmatch(title):
+            warnings.warn(f"{title!r} is read as a title, and {name!r} below it as the column's name.", stacklevel=3)
+    start = _skip_dashes(rows, names_index + 1)
+    return Header(preamble=rows[:start], names=rows[names_index].cells, units=[], data=rows[start:])
+
+
+def _header_with_units(rows: list[Row], block: _UnitBlock, start: int) -> Header:
+    names = rows[block.names].cells
+    units = rows[block.names + 1].cells
+    return Header(preamble=rows[:start], names=names, units=units, data=rows[start:])
+
+
+def _find_unit_block(top: _Top) -> _UnitBlock | None:
+    """Names over rows of units, which end just above the data or with one row between, such as a faulty reading."""
+    intact = [index for index in top.above if index not in top.spoiled]
+    for last in reversed(intact[-2:]):
+        block = None
+        # The highest fit wins, because in a TOA5 file the units could pass for names over the row of Avg and Max.
+        for units_index in range(last, last - MOST_UNIT_ROWS, -1):
+            names_index = units_index - 1
+            units = top.rows[units_index]
+            if names_index not in intact or not are_units(units.cells_in(top.columns)):
+                break
+            if _can_name(top.rows[names_index], units, top.columns):
+                block = _UnitBlock(names_index, last)
+        if block is not None:
+            return block
+    return None
+
+
+def _can_name(row: Row, units: Row, columns: list[int]) -> bool:
+    """Whether a row could hold the names for these units. Some may be numbers, as in Keysight's "x-axis,1,2"."""
+    names = [cell for cell in row.cells if cell]
+    if len(set(names)) < len(names) or all(map(is_value, names)):
+        return False
+    if not all(row.cells_in(columns[1:])):  # only an index may go without a name
+        return False
+    # Every unit has a name, and at most a last column of comments has no cell for a unit. A title seldom fits so well.
+    return filled_width(units.cells) <= filled_width(row.cells) <= len(units.cells) + 1
+
+
+def _skip_dashes(rows: list[Row], start: int) -> int:
+    """The start of the data, past any row whose dashes say "no unit". If gaps are dashes too, that row is a gap."""
+    if start == len(rows):
+        return start
+    filled_cells = {cell for cell in rows[start].cells if cell}
+    if filled_cells != {"-"} or any("-" in row.cells for row in rows[start + 1 :]):
+        return start
+    warnings.warn(f"Row {rows[start].line} holds only dashes, and is read as a row of units.", stacklevel=3)
+    return start + 1
+
+
+def _header_without_words(top: _Top, header: bool | None) -> Header:
+    """The table starts at its first row of full width. That row is data, unless the user says that it holds names."""
+    rows = top.rows
+    # Such rows above the plain data are gaps, or a mix of words and values that only the user can explain.
+    unexplained = [
+        index for index in top.above if rows[index].cell(top.columns[-1]) and not _is_names(rows[index], top.columns)
     ]
-    start = wide[0] if wide else first
+    start = unexplained[0] if unexplained else top.first_data
     if start == len(rows):
         raise ValueError("it holds no row of numbers.")
+    first = rows[start]
     if header:
-        return Header(rows[start].cells, start + 1)
-    cells = [cell for cell in rows[start].cells if cell]
-    counting = cells == [str(k) for k in range(len(cells))] and (len(cells) > 2 or len(cells) < len(rows[start].cells))
-    if header is None and (counting or (wide and not all(map(numbers.is_missing, cells)))):
-        raise ValueError(
-            f"row {rows[start].line} is ambiguous: {rows[start].cells[:6]} could be column names or data. "
-            "Correct it, or set header to True or False."
-        )
-    return Header(None, start)
+        return Header(preamble=rows[: start + 1], names=first.cells, units=[], data=rows[start + 1 :])
+    if header is None:
+        is_mixed = bool(unexplained) and not all(map(is_missing, first.cells))
+        if is_mixed or _counts_from_zero(first):
+            raise ValueError(
+                f"row {first.line} is ambiguous: {first.cells[:6]} could be column names or data. "
+                "Correct it, or set header to True or False."
+            )
+    return Header(preamble=rows[:start], names=None, units=[], data=rows[start:])
+
+
+def _counts_from_zero(row: Row) -> bool:
+    """Whether the row is what pandas writes for columns without names: "0,1,2", or ",0,1" with an index.
+
+    A bare "0" or "0,1" is too common a first reading to ask about.
+    """
+    filled_cells = [cell for cell in row.cells if cell]
+    if filled_cells != [str(position) for position in range(len(filled_cells))]:
+        return False
+    return len(filled_cells) > 2 or "" in row.cells

@@ -17,12 +17,28 @@ from gpssm_torch.data.series import Conventions
 from gpssm_torch.data.systems import SYSTEMS
 from gpssm_torch.io.columns import Table, select_columns
 from gpssm_torch.io.spikes.read import read_spikes
+from gpssm_torch.io.spikes.trains import SpikeTrains
 from gpssm_torch.io.tables import read_table
 from gpssm_torch.runtime.checks import require_choice, require_count, warn_unused
 from gpssm_torch.runtime.memory import require_memory
 
-SIMULATING = ("system", "steps", "seed")
-LAYOUT = ("header", "decimal", "empty_rows", "encoding", "sheet", "missing")
+# The options that belong to one kind of source.
+SIMULATION_OPTIONS = ("system", "steps", "seed")
+LAYOUT_OPTIONS = ("header", "decimal", "empty_rows", "encoding", "sheet", "missing")
+TIME_OPTIONS = ("time_format", "time_step")
+SPIKE_OPTIONS = ("start", "stop", "units", "quality", "sample_rate", "variable", "intervals")
+
+TRAINED_STEP_TOLERANCE = 0.05  # relative. A step that was rounded when typed passes, and another sampling rate does not
+SIMULATION_BYTES_PER_ROW = 2000.0  # an allowance for the widest system, a population of 100 units
+NO_OUTPUT = "\0"  # labels a column of NaN in a table of inputs alone. No text file has this name
+
+_RECORDING_FILE = re.compile(
+    r"""
+    .*\.(res|clu|xml|nwb|mat|npz)(\.\d+)?               # Klusters' files, such as session.clu.1, and single files
+    | spike_\w+\.npy | cluster_\w+\.[tc]sv | params\.py  # Phy's
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
 
 
 @dataclass
@@ -88,45 +104,19 @@ class Source:
 
         A trained model gives the conventions that are `known`.
         """
-        if self.path is None and self.system is None:
-            raise ValueError("There are no data. Give a file with --data.path, or try --config kink.")
         if self.path is None:
-            self._warn_unused([name for name in vars(self) if name not in SIMULATING], "the data are simulated")
-            return self._simulate()
+            if self.system is None:
+                raise ValueError("There are no data. Give a file with --data.path, or try --config kink.")
+            other_options = [name for name in vars(self) if name not in SIMULATION_OPTIONS]
+            self._warn_unused(other_options, "the data are simulated")
+            return self._simulate(self.system)
         if self.system is None:  # a config's own simulation may give way to a file
-            self._warn_unused(SIMULATING, "the data come from a file")
+            self._warn_unused(SIMULATION_OPTIONS, "the data come from a file")
         if self.bin_width is not None:
-            self._warn_unused((*LAYOUT, "time_format", "time_step"), "the file is read as spikes")
-            return self._bin(self.path, self.bin_width, known)
-        spiking = [
-            name
-            for name in ("start", "stop", "units", "quality", "sample_rate", "variable", "intervals")
-            if getattr(self, name) is not None
-        ]
-        if spiking or self.path.lower().endswith((".nwb", ".xml")):
-            raise ValueError(
-                f"{'--data.' + spiking[0] if spiking else self.path} is for spikes: set --data.bin_width, in seconds."
-            )
-        options = {name: getattr(self, name) for name in LAYOUT}
-        frame = read_table(self.path, **options)
-        if not need_outputs:
-            frame["\0"] = np.nan
-        if self.time is None:
-            self._warn_unused(("time_format", "time_step"), "no column is named as the time")
-        step = Step.chosen(self.time_step) if self.time_step is not None else known.step if known else None
-        if known and known.step and step and not math.isclose(step.size, known.step.size, rel_tol=0.05):
-            raise ValueError(f"--data.time_step is {step}, and the model was trained on {known.step}.")
-        outputs = self.outputs if need_outputs else ["\0"]
-        return select_columns(
-            frame,
-            outputs,
-            self.inputs,
-            self.time,
-            self.trial,
-            step,
-            self.time_format,
-            known.categories if known else None,
-        )
+            self._warn_unused(LAYOUT_OPTIONS + TIME_OPTIONS, "the file is read as spikes")
+            return self._load_spikes(self.path, self.bin_width, known)
+        self._refuse_spikes(self.path)
+        return self._load_table(self.path, need_outputs, known)
 
     def files(self) -> list[Path]:
         """All that may be read: a spike recording's files lie beside the one that is named."""
@@ -134,74 +124,132 @@ class Source:
             return []
         path = Path(self.path).expanduser()
         folder = path if path.is_dir() else path.parent
-        kinds = re.compile(
-            r".*\.(res|clu|xml|nwb|mat|npz)(\.\d+)?|spike_\w+\.npy|cluster_\w+\.[tc]sv|params\.py", re.IGNORECASE
-        )
-        beside = (
-            [file for file in folder.iterdir() if kinds.fullmatch(file.name)]
-            if self.bin_width and folder.is_dir()
-            else []
-        )
-        return beside + [path] * (not path.is_dir())
+        files = []
+        if self.bin_width and folder.is_dir():
+            files = [file for file in folder.iterdir() if _RECORDING_FILE.fullmatch(file.name)]
+        if not path.is_dir():
+            files.append(path)
+        return files
 
     def _warn_unused(self, names: Iterable[str], reason: str) -> None:
-        warn_unused((f"--data.{name}" for name in names if getattr(self, name) != getattr(Source, name)), reason)
+        changed = [name for name in names if getattr(self, name) != getattr(Source, name)]
+        warn_unused([f"--data.{name}" for name in changed], reason)
 
-    def _simulate(self) -> Table:
-        require_choice("system", self.system, tuple(SYSTEMS))
-        require_memory(2000.0 * require_count("steps", self.steps), "This simulation", "Lower steps.")
-        outputs, _, inputs = SYSTEMS[str(self.system)](self.steps, self.seed)
-        names = ["y"] if outputs.shape[1] == 1 else [f"y{k}" for k in range(outputs.shape[1])]
-        frame = pd.DataFrame(outputs, columns=names)
+    def _simulate(self, system: str) -> Table:
+        require_choice("system", system, tuple(SYSTEMS))
+        num_rows = require_count("steps", self.steps)
+        require_memory(SIMULATION_BYTES_PER_ROW * num_rows, "This simulation", "Lower steps.")
+        recording = SYSTEMS[system](self.steps, self.seed)
+        output_dim = recording.outputs.shape[1]
+        output_names = ["y"] if output_dim == 1 else [f"y{channel}" for channel in range(output_dim)]
+        frame = pd.DataFrame(recording.outputs, columns=output_names)
+        input_names = []
+        if recording.inputs is not None:
+            frame = frame.assign(u=recording.inputs[:, 0])
+            input_names = ["u"]
+        return select_columns(frame, output_names, input_names, time=None, trial=None)
+
+    def _refuse_spikes(self, path: str) -> None:
+        """Raise if the options or the file's name show that only `bin_width` was forgotten."""
+        advice = "is for spikes: set --data.bin_width, in seconds."
+        for name in SPIKE_OPTIONS:
+            if getattr(self, name) is not None:
+                raise ValueError(f"--data.{name} {advice}")
+        if path.lower().endswith((".nwb", ".xml")):
+            raise ValueError(f"{path} {advice}")
+
+    def _load_table(self, path: str, need_outputs: bool, known: Conventions | None) -> Table:
+        layout = {name: getattr(self, name) for name in LAYOUT_OPTIONS}
+        frame = read_table(path, **layout)
+        outputs = self.outputs
+        if not need_outputs:
+            frame[NO_OUTPUT] = np.nan
+            outputs = [NO_OUTPUT]
+        if self.time is None:
+            self._warn_unused(TIME_OPTIONS, "no column is named as the time")
         return select_columns(
-            frame if inputs is None else frame.assign(u=inputs[:, 0]),
-            names,
-            None if inputs is None else "u",
-            None,
-            None,
+            frame,
+            outputs,
+            self.inputs,
+            self.time,
+            self.trial,
+            step=self._step(None if known is None else known.step),
+            form=self.time_format,
+            categories=None if known is None else known.categories,
         )
 
-    def _bin(self, path: str, width: float, known: Conventions | None) -> Table:
-        if any(value is not None for value in (self.outputs, self.inputs, self.time, self.trial)):
+    def _step(self, trained: Step | None) -> Step | None:
+        """The step that the user chose, which must agree with a trained model's, or else the model's."""
+        if self.time_step is None:
+            return trained
+        step = Step.chosen(self.time_step)
+        if trained is not None and not math.isclose(step.size, trained.size, rel_tol=TRAINED_STEP_TOLERANCE):
+            raise ValueError(f"--data.time_step is {step}, and the model was trained on {trained}.")
+        return step
+
+    def _load_spikes(self, path: str, width: float, known: Conventions | None) -> Table:
+        if any(columns is not None for columns in (self.outputs, self.inputs, self.time, self.trial)):
             raise ValueError(
                 "Spike recordings have no columns. Choose with --data.units, --data.start and --data.stop."
             )
         trains = read_spikes(
             path, units=self.units, quality=self.quality, sample_rate=self.sample_rate, variable=self.variable
         )
-        spans: Any = [(self.start, self.stop)]
-        if self.intervals is not None or trains.in_trials:
-            low, high = -np.inf if self.start is None else self.start, np.inf if self.stop is None else self.stop
-            spans = [
-                span
-                for span in trains.intervals(self.intervals or "trials").clip(low, high)
-                if span[1] - span[0] >= width
-            ]
-        counts = trains.bin_trials(width, spans) if len(spans) > 1 else [trains.bin(width, *span) for span in spans]
-        if not any((part > 0).any() for part in counts):
-            first, bins = trains.window(width)
-            raise ValueError(
-                f"No spike falls in that window. The recording spans {first:g} to {first + bins * width:g} s."
-            )
-        conditions = trains.conditions if len(trains.conditions) == len(counts) and self.intervals is None else []
-        wanted = known.per_trial if known else 1 < len(set(map(str, conditions))) <= min(MOST_WORDS, len(counts) / 2)
-        inputs = (
-            pd.DataFrame({"condition": [f"condition {c}" if not isinstance(c, str) else c for c in conditions]})
-            if wanted and conditions
-            else None
-        )
+        spans = self._spans(trains, width)
+        counts = _count_spikes(trains, width, spans)
         series = as_series(
             counts,
-            inputs,
-            output_names=tuple(f"unit {u}" for u in trains.units),
-            conventions=known or Conventions(),
+            self._condition_inputs(trains, len(counts), known),
+            output_names=tuple(f"unit {unit}" for unit in trains.units),
+            conventions=Conventions() if known is None else known,
             training=known is None,
         )
-        clocks = [Clock.even(trains.window(width, *span)[0], float(width)) for span in spans]
+        clocks = []
+        for start, stop in spans:
+            first_edge, _ = trains.window(width, start, stop)
+            clocks.append(Clock.even(first_edge, float(width)))
         names = {
             "units": trains.units,
             "bin_width": width,
             "time": "time",
             "trial": "trial" if len(spans) > 1 else None,
+            "time_step": width,
         }
-        return Table(series, names | {"time_step": width}, list(range(len(spans))), clocks)
+        return Table(series, names, list(range(len(spans))), clocks)
+
+    def _spans(self, trains: SpikeTrains, width: float) -> list[Any]:
+        """Each trial's start and stop, cut to the user's window. A trial in which no bin then fits is left out."""
+        if self.intervals is None and not trains.in_trials:
+            return [(self.start, self.stop)]
+        earliest = -np.inf if self.start is None else self.start
+        latest = np.inf if self.stop is None else self.stop
+        intervals = trains.intervals(self.intervals or "trials").clip(earliest, latest)
+        return [(start, stop) for start, stop in intervals if stop - start >= width]
+
+    def _condition_inputs(self, trains: SpikeTrains, num_trials: int, known: Conventions | None) -> pd.DataFrame | None:
+        """The trials' conditions as an input of words, with a row for each trial, if they are of use."""
+        if self.intervals is not None or len(trains.conditions) != num_trials:  # these are not the file's trials
+            return None
+        if known is None:
+            # Conditions that seldom repeat are the trials' names, from which nothing carries over to another trial.
+            num_distinct = len(set(map(str, trains.conditions)))
+            are_useful = 1 < num_distinct <= min(MOST_WORDS, num_trials / 2)
+        else:
+            are_useful = known.per_trial
+        if not are_useful:
+            return None
+        words = [value if isinstance(value, str) else f"condition {value}" for value in trains.conditions]
+        return pd.DataFrame({"condition": words})
+
+
+def _count_spikes(trains: SpikeTrains, width: float, spans: list[Any]) -> list[np.ndarray]:
+    """Counts (T, units) for each span. A single span may have None for its start or stop."""
+    if len(spans) > 1:
+        counts = trains.bin_trials(width, spans)
+    else:
+        counts = [trains.bin(width, start, stop) for start, stop in spans]
+    if not any((trial > 0).any() for trial in counts):
+        first_edge, num_bins = trains.window(width)
+        last_edge = first_edge + num_bins * width
+        raise ValueError(f"No spike falls in that window. The recording spans {first_edge:g} to {last_edge:g} s.")
+    return counts

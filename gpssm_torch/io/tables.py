@@ -1,29 +1,42 @@
-"""`read_table`: one DataFrame from a file in any of the formats that engineers save."""
+"""`read_table`: one DataFrame from a file in any of the formats that engineers save.
+
+Binary formats hold typed columns already. Text (`text.py`) and sheets (`workbook.py`) become rows of cells, in which
+`grid.py` finds the table.
+"""
 
 import os
-import warnings
-import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
-import scipy.io
 
-from gpssm_torch.io import grid, text
+from gpssm_torch.io import numbers
+from gpssm_torch.io.arrays import read_mat, read_npy, read_npz, table_of_variables
 from gpssm_torch.io.columns import with_time_index
-from gpssm_torch.io.numbers import is_number, parse, tidy
+from gpssm_torch.io.grid import to_frame
+from gpssm_torch.io.text import decode, split_rows
+from gpssm_torch.io.workbook import read_sheet
 from gpssm_torch.runtime.checks import as_flag, given, import_extra, require_choice, warn_unused
 from gpssm_torch.runtime.memory import require_memory
 
-TEXT_EXPANSION = 30  # bytes of memory for each byte of text, while it is parsed
+TEXT_EXPANSION = 30  # bytes of memory that are allowed for each byte of text, as every cell becomes a Python object
+
+# The bytes that each format starts with.
+NPY_SIGNATURE = b"\x93NUMPY"
+PARQUET_SIGNATURE = b"PAR1"
+ZIP_SIGNATURE = b"PK\x03\x04"  # xlsx and npz
+OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"  # xls, and an xlsx that is encrypted
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Put the file's name on every error. Format libraries raise all sorts for a damaged file."""
+    """Put the file's name on every error. Format libraries raise all sorts for a damaged file.
+
+    This is why the readers' messages start in lower case, and call the file "it".
+    """
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}. Check the path, which is relative to {Path.cwd()}.")
     try:
@@ -36,88 +49,6 @@ def reading(path: Path) -> Iterator[None]:
         raise ValueError(
             f"Cannot read {path}: it is damaged, or not in the format that its name says ({error!r})."
         ) from error
-
-
-def _require_room_to_unzip(path: Path, factor: float) -> None:
-    with zipfile.ZipFile(path) as archive:
-        require_memory(factor * sum(item.file_size for item in archive.infolist()), "it", "Save it as npy.")
-
-
-def read_mat(path: Path) -> dict[str, Any]:
-    """A MAT file's variables, with structs as dicts and cell arrays as lists or arrays of objects."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about MATLAB objects, which hold nothing that we read
-        if scipy.io.matlab.matfile_version(str(path))[0] == 2:
-            content = dict(sorted(import_extra("pymatreader", "tables").read_mat(path).items()))  # or the order varies
-        else:
-            content = scipy.io.loadmat(path, simplify_cells=True)
-    return {name: value for name, value in content.items() if not name.startswith("__")}
-
-
-def read_npz(path: Path) -> dict[str, np.ndarray]:
-    _require_room_to_unzip(path, 3)
-    with np.load(path, allow_pickle=False) as archive:
-        return dict(archive)
-
-
-def _arrays(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    for name, value in variables.items():
-        if isinstance(value, dict):
-            yield from _arrays(value, f"{prefix}{name}.")
-        elif isinstance(value, np.ndarray) and value.dtype.kind in "biufcM" and value.size > 1:
-            yield prefix + name, value.squeeze()
-
-
-def _from_variables(variables: Mapping[str, Any], wanted: str | None) -> pd.DataFrame:
-    """Vectors become columns, and a matrix `y` the columns y_0, y_1 and so on."""
-    arrays = dict(_arrays(variables))
-    if not arrays:
-        raise ValueError("it holds no array of numbers. For sorted spikes use read_spikes, or --data.bin_width.")
-    shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
-    if wanted is not None:
-        if missing := [name for name in wanted.split(",") if name not in arrays]:
-            raise ValueError(f"it has no array {missing[0]!r}. Its arrays: {shapes}.")
-        arrays = {name: arrays[name] for name in wanted.split(",")}
-    if len({len(array) for array in arrays.values()}) != 1 or any(array.ndim > 2 for array in arrays.values()):
-        raise ValueError(f"its arrays are not one table with time down the rows: {shapes}. Choose with sheet='a,b'.")
-    columns: dict[str, np.ndarray] = {}
-    for name, array in arrays.items():
-        array = array.astype(array.dtype.newbyteorder("="))
-        columns |= {name: array} if array.ndim == 1 else {f"{name}_{k}": column for k, column in enumerate(array.T)}
-    return pd.DataFrame(columns)
-
-
-def _read_npy(path: Path) -> pd.DataFrame:
-    array = np.load(path, mmap_mode="r", allow_pickle=False)
-    if array.ndim not in (1, 2):
-        raise ValueError(f"its array has shape {array.shape}, and a table has (T,) or (T, E).")
-    return pd.DataFrame(array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("=")), copy=False)
-
-
-def _sheet_rows(path: Path, sheet: str | None) -> list[text.Row]:
-    openpyxl = import_extra("openpyxl", "tables")
-    _require_room_to_unzip(path, 10)
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles
-        sheets = {}
-        for page in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-            page.reset_dimensions()  # writers often state them wrongly
-            if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
-                sheets[page.title] = list(page.iter_rows(values_only=True))
-    numeric = [
-        name for name, rows in sheets.items() if sum(any(text.is_value(str(v)) for v in row) for row in rows) > 2
-    ]
-    if len(names := numeric or list(sheets)) != 1:
-        raise ValueError(
-            f"it has no sheet {sheet!r}." if sheet else f"it has data on the sheets {names}. Set sheet to one."
-        )
-    width = max(map(len, sheets[names[0]]), default=0)
-    cells = ([_cell_text(value) for value in row] + [""] * (width - len(row)) for row in sheets[names[0]])
-    return [text.Row(line, row if any(row) or width > 1 else []) for line, row in enumerate(cells, 1)]
-
-
-def _cell_text(value: Any) -> str:
-    return "" if value is None else tidy(str(int(value) if isinstance(value, bool) else value))
 
 
 def read_table(
@@ -148,54 +79,96 @@ def read_table(
         time: A column of time stamps, to become the index.
         time_format: Of those stamps, as for `strptime`, if they are ambiguous.
     """
-    codes = [] if missing is None else [str(code).strip().casefold() for code in np.ravel(np.array(missing, object))]
-    values = [value for code in codes if (value := parse(code, ".")) is not None]
-    frame = _read(path, header, decimal, empty_rows, encoding, sheet, [code for code in codes if not is_number(code)])
-    for name, column in frame.select_dtypes("number").items() if values else ():
-        frame[name] = column.mask(column.isin(np.array(values, column.dtype if column.dtype == np.float32 else float)))
+    if header is not None:
+        header = as_flag("header", header)
+    require_choice("decimal", decimal, (None, ".", ","))
+    require_choice("empty_rows", empty_rows, (None, "gap", "skip"))
+    # Codes that are words must go before a column gets its type. Numbers go after, so that -9999 matches -9999.0.
+    codes = _missing_codes(missing)
+    word_codes = [code for code in codes if not numbers.is_number(code)]
+
+    file = Path(path).expanduser()
+    with reading(file):
+        frame = _read_file(file, header, decimal, empty_rows, encoding, sheet, word_codes)
+    _mask_numeric_codes(frame, codes)
     if time is None:
         warn_unused(given(time_format=time_format), "no column is named as the time")
         return frame
     return with_time_index(frame, time, time_format)
 
 
-def _read(
-    path: str | os.PathLike[str],
+def _missing_codes(missing: float | str | Sequence[float | str] | None) -> list[str]:
+    if missing is None:
+        return []
+    codes = np.array(missing, dtype=object).ravel()
+    return [str(code).strip().casefold() for code in codes]
+
+
+def _mask_numeric_codes(frame: pd.DataFrame, codes: list[str]) -> None:
+    parsed = [numbers.parse(code, ".") for code in codes]
+    values = [value for value in parsed if value is not None]
+    if not values:
+        return
+    for label, column in frame.select_dtypes("number").items():
+        # A code such as -999.9 was rounded when it was stored in single precision.
+        dtype = np.float32 if column.dtype == np.float32 else np.float64
+        frame[label] = column.mask(column.isin(np.array(values, dtype)))
+
+
+def _read_file(
+    file: Path,
     header: bool | None,
     decimal: str | None,
     empty_rows: str | None,
     encoding: str | None,
     sheet: str | None,
-    missing: list[str],
+    word_codes: list[str],
 ) -> pd.DataFrame:
-    header = None if header is None else as_flag("header", header)
-    require_choice("decimal", decimal, (None, ".", ","))
-    require_choice("empty_rows", empty_rows, (None, "gap", "skip"))
-    file = Path(path).expanduser()
-    with reading(file):
-        if file.is_dir():
-            raise ValueError("it is a folder. For sorted spikes use read_spikes, or --data.bin_width.")
-        with file.open("rb") as stream:
-            magic = stream.read(8)
-        suffix, layout = file.suffix.lower(), given(header=header, decimal=decimal, empty_rows=empty_rows)
-        arrays, zipped = suffix in (".mat", ".npz"), magic.startswith(b"PK\x03\x04")
-        binary = arrays or magic.startswith((b"\x93NUMPY", b"PAR1"))
-        warn_unused(layout * binary + given(encoding=encoding) * (binary or zipped), f"{file.name} is not a text file")
-        warn_unused(given(sheet=sheet) * (not arrays and not zipped), f"{file.name} holds only one table")
-        if magic.startswith(b"\x93NUMPY"):
-            return _read_npy(file)
-        if magic.startswith(b"PAR1"):
-            import_extra("pyarrow", "tables")
-            frame = pd.read_parquet(file)
-            return frame.reset_index(drop=frame.index.name is None and frame.index.dtype.kind != "M")
-        if suffix == ".mat":
-            return _from_variables(read_mat(file), sheet)
-        if suffix == ".npz":
-            return _from_variables(read_npz(file), sheet)
-        if magic.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError("it is an old or password-protected Excel file. Save it as xlsx or CSV.")
-        if magic.startswith(b"PK\x03\x04"):
-            return grid.to_frame(_sheet_rows(file, sheet), header, decimal, True, empty_rows, missing)
+    """Formats are known by their first bytes, because names mislead. Only MAT and npz files go by their suffix."""
+    if file.is_dir():
+        raise ValueError("it is a folder. For sorted spikes use read_spikes, or --data.bin_width.")
+    with file.open("rb") as stream:
+        signature = stream.read(len(NPY_SIGNATURE))
+    has_variables = file.suffix.lower() in (".mat", ".npz")
+    is_typed = has_variables or signature.startswith((NPY_SIGNATURE, PARQUET_SIGNATURE))
+    is_zipped = signature.startswith(ZIP_SIGNATURE)
+
+    not_text = f"{file.name} is not a text file"
+    if is_typed:
+        warn_unused(given(header=header, decimal=decimal, empty_rows=empty_rows, encoding=encoding), not_text)
+    elif is_zipped:
+        warn_unused(given(encoding=encoding), not_text)
+    if not has_variables and not is_zipped:
+        warn_unused(given(sheet=sheet), f"{file.name} holds only one table")
+
+    if is_typed:
+        return _read_typed(file, signature, sheet)
+    if signature.startswith(OLE_SIGNATURE):
+        raise ValueError("it is an old or password-protected Excel file. Save it as xlsx or CSV.")
+    if is_zipped:
+        rows = read_sheet(file, sheet)
+        point_is_safe = True
+    else:
         require_memory(TEXT_EXPANSION * file.stat().st_size, "it", "Save it as npy or Parquet.")
-        rows, separator = text.split_rows(text.decode(file.read_bytes(), encoding), decimal)
-        return grid.to_frame(rows, header, decimal, separator != ";", empty_rows, missing)
+        rows, separator = split_rows(decode(file.read_bytes(), encoding), decimal)
+        point_is_safe = separator != ";"  # semicolons are the separator of the locales that write 1.234,5
+    return to_frame(
+        rows, header=header, decimal=decimal, point_is_safe=point_is_safe, empty_rows=empty_rows, missing=word_codes
+    )
+
+
+def _read_typed(file: Path, signature: bytes, wanted: str | None) -> pd.DataFrame:
+    if signature.startswith(NPY_SIGNATURE):
+        return read_npy(file)
+    if signature.startswith(PARQUET_SIGNATURE):
+        return _read_parquet(file)
+    variables = read_mat(file) if file.suffix.lower() == ".mat" else read_npz(file)
+    return table_of_variables(variables, wanted)
+
+
+def _read_parquet(file: Path) -> pd.DataFrame:
+    """A stored index becomes a column if it has a name or holds dates. Otherwise it only numbers the rows."""
+    import_extra("pyarrow", "tables")
+    frame = pd.read_parquet(file)
+    index_is_data = frame.index.name is not None or frame.index.dtype.kind == "M"
+    return frame.reset_index(drop=not index_is_data)

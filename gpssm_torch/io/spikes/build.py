@@ -1,119 +1,153 @@
-"""What the readers share: times in seconds, unit ids, and trials that are laid end to end."""
+"""What the readers share: times in seconds, unit ids, and trials that are laid end to end.
+
+A `rate` is the sample rate in Hz by which stored times are divided, or None if nobody has stated one.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gpssm_torch.io.spikes.trains import SpikeTrains
-from gpssm_torch.runtime.memory import require_memory
 
 UNLABELLED = "unlabelled"
-MOST_COUNT = 2000  # in a bin. A matrix with more holds something else
+QUALITY_COLUMNS = ("quality", "group", "KSLabel", "label")  # in order of preference
+PHY_LABELS = {"good", "mua", "noise"}
+ALWAYS = np.array([[-np.inf, np.inf]])  # the observed intervals of a unit for which the source states none
+TRIAL_GAP = 1  # seconds, at least, between trials that are laid end to end. They start on whole seconds
 
 
-def spike_seconds(times: Any, rate: float) -> np.ndarray:
-    times = np.asarray(times)
-    if times.dtype.kind not in "iuf" or times.squeeze().ndim > 1:
+class Groups(NamedTuple):
+    labels: np.ndarray  # distinct, and sorted
+    values: list[np.ndarray]  # for each label, in their original order
+
+
+def group_by(values: np.ndarray, labels: np.ndarray) -> Groups:
+    """Gather the spikes' values by their labels, such as their times by their clusters."""
+    if len(values) != len(labels):
+        raise ValueError(f"it has {len(values)} spike times and {len(labels)} cluster labels.")
+    distinct, codes = np.unique(labels, return_inverse=True)
+    if not len(distinct):
+        return Groups(distinct, [])
+    ordered = values[np.argsort(codes, kind="stable")]
+    group_ends = np.bincount(codes).cumsum()
+    return Groups(distinct, np.split(ordered, group_ends[:-1]))
+
+
+def spike_seconds(times: Any, rate: float | None) -> np.ndarray:
+    """One unit's times, checked, sorted, and in seconds."""
+    stored = np.asarray(times)
+    if stored.dtype.kind not in "iuf" or stored.squeeze().ndim > 1:
         raise ValueError("each unit's spike times must be a vector of numbers.")
-    # A float32 time stands for the decimal that it prints as, which matters on a bin's edge.
-    times = (times.astype(str) if times.dtype == np.float32 else times).astype(float).ravel()
-    if not np.isfinite(times).all():
-        raise ValueError(f"spike {np.isfinite(times).argmin()} of a unit has a time that is missing or infinite.")
-    return np.sort(times / rate)
+    if stored.dtype == np.float32:  # such a time stands for the decimal that it prints as, which matters on an edge
+        stored = stored.astype(str)
+    vector = stored.astype(float).ravel()
+    is_finite = np.isfinite(vector)
+    if not is_finite.all():
+        raise ValueError(f"spike {is_finite.argmin()} of a unit has a time that is missing or infinite.")
+    return np.sort(vector / (rate or 1.0))
+
+
+def unit_id(stored: Any) -> int | str:
+    """An id as text or as a whole number. MAT files and tables store whole numbers as floats."""
+    if isinstance(stored, str):
+        return stored
+    if float(stored).is_integer():
+        return int(stored)
+    return str(stored)
 
 
 def make_trains(
-    times: Sequence[Any], rate: float | None, units: Any = None, quality: Sequence[str] | None = None
+    times: Sequence[Any], rate: float | None, units: Iterable[Any] | None = None, quality: Sequence[str] | None = None
 ) -> SpikeTrains:
-    ids = [
-        u if isinstance(u, str) else int(u) if float(u).is_integer() else str(u)
-        for u in (range(len(times)) if units is None else units)
-    ]
+    """Trains from each unit's times. By default, units are numbered from 0 and are unlabelled."""
+    if units is None:
+        units = range(len(times))
+    if quality is None:
+        quality = [UNLABELLED] * len(times)
     return SpikeTrains(
-        [spike_seconds(t, rate or 1.0) for t in times],
-        ids,
-        [label.strip().lower() or UNLABELLED for label in quality or [""] * len(times)],
+        units=[unit_id(unit) for unit in units],
+        times=[spike_seconds(unit_times, rate) for unit_times in times],
+        quality=[label.strip().lower() or UNLABELLED for label in quality],
     )
 
 
-def grouped(times: np.ndarray, labels: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    if len(times) != len(labels):
-        raise ValueError(f"it has {len(times)} spike times and {len(labels)} cluster labels.")
-    units, codes = np.unique(labels, return_inverse=True)
-    return np.split(times[np.argsort(codes, kind="stable")], np.bincount(codes).cumsum()[:-1])[: len(units)], units
+def quality_labels(columns: Container[str], get_column: Callable[[str], Iterable[Any]]) -> list[str] | None:
+    """The units' labels from a table of their properties, if it has a column for them."""
+    for name in QUALITY_COLUMNS:
+        if name not in columns:
+            continue
+        labels = [_label_text(value) for value in get_column(name)]
+        # Phy's "group" is the quality. Elsewhere, it is more often the electrode's group.
+        if name != "group" or any(label.lower() in PHY_LABELS for label in labels):
+            return labels
+    return None
 
 
-def known_rate(given: float | None, stated: Any, source: str) -> float:
-    if given is None and (stated is None or not float(stated) > 0):
-        raise ValueError(f"its times are in samples, and {source} gives no sample rate. Set sample_rate, in Hz.")
-    return given or float(stated)
+def _label_text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode()
+    return "" if pd.isna(value) else str(value)
 
 
-def require_seconds(trains: list[Any], rate: float | None) -> None:
-    times = np.concatenate([np.ravel(train) for train in trains])
-    if rate is None and len(times) and (times == np.round(times)).all():
+def known_rate(requested: float | None, stated: float | str | None, source: str) -> float:
+    """The rate for a format that stores samples: the user's, or else the one that the file `source` states."""
+    if requested is not None:
+        return requested
+    if stated is not None and float(stated) > 0:
+        return float(stated)
+    raise ValueError(f"its times are in samples, and {source} gives no sample rate. Set sample_rate, in Hz.")
+
+
+def require_seconds(times: list[Any], rate: float | None) -> None:
+    """Raise if a format that does not say its unit of time seems to hold samples, and there is no rate for them."""
+    all_times = np.concatenate([np.ravel(unit_times) for unit_times in times])
+    if rate is None and len(all_times) and (all_times == np.round(all_times)).all():
         raise ValueError(
             "its times are all whole numbers, so they may be samples. "
             "Set sample_rate in Hz: 1 for seconds, 1000 for ms."
         )
 
 
-def _rounded_up(value: float) -> float:
-    """To two significant digits, as the length of a trial is likely to be."""
-    step = 10.0 ** (math.floor(math.log10(value)) - 1) if value > 0 else 1.0
-    return round(math.ceil(value / step + 1e-9) * step, 12)
+def common_spans(times: list[np.ndarray], num_trials: int) -> np.ndarray:
+    """Starts and stops (num_trials, 2) for trials whose file gives none: one span that holds 0 and every spike."""
+    all_times = np.concatenate([[0.0], *times])
+    earliest = all_times.min()
+    start = -_rounded_up(-earliest) if earliest < 0 else 0.0
+    stop = _rounded_up(all_times.max())
+    return np.tile([start, stop], (num_trials, 1))
 
 
-def by_trial(trains: SpikeTrains, times: list[np.ndarray], trials: list[np.ndarray], spans: Any) -> SpikeTrains:
-    """`trains`, with each unit's `times` in seconds, which are relative to the `trials` that are numbered from 0.
+def _rounded_up(seconds: float) -> float:
+    """The next larger number with two significant digits, as the length of a trial is likely to be."""
+    last_digit = 10.0 ** (math.floor(math.log10(seconds)) - 1) if seconds > 0 else 1.0
+    # A spike at a round time must fall inside the trial, hence the nudge. `round` clears the product's binary error.
+    multiple = math.ceil(seconds / last_digit + 1e-9)
+    return round(multiple * last_digit, 12)
 
-    `spans` (n, 2) are the trials' starts and stops on their own clocks. If it is their number, they share one span.
+
+def lay_end_to_end(
+    trains: SpikeTrains, times: list[np.ndarray], trials: list[np.ndarray], spans: np.ndarray
+) -> SpikeTrains:
+    """Put trials that each have a clock of their own on one clock, with unobserved time between them.
+
+    Args:
+        trains: Gives the units' ids and labels.
+        times: For each unit, its spikes' times in seconds, on the clocks of their trials.
+        trials: For each unit, the trial of each spike, from 0.
+        spans: The trials' starts and stops (n, 2), on their own clocks.
     """
-    if np.ndim(spans) == 0:
-        every = np.concatenate([[0.0], *times])
-        spans = np.tile([-_rounded_up(-every.min()) if every.min() < 0 else 0.0, _rounded_up(every.max())], (spans, 1))
-    lengths = np.diff(spans)[:, 0]
-    starts = np.r_[0, (np.ceil(lengths) + 1).cumsum()[:-1]]
-    laid = [np.sort(own - spans[trial, 0] + starts[trial]) for own, trial in zip(times, trials, strict=True)]
-    intervals = np.c_[starts, starts + lengths]
-    return replace(trains, times=laid, trials={"trials": intervals}, observed=[intervals] * len(laid), in_trials=True)
-
-
-def is_counts(value: Any) -> bool:
-    """Whether this is an array of binned spikes, and not of times, labels or signals."""
-    if (
-        not isinstance(value, np.ndarray)
-        or value.dtype.kind not in "biuf"
-        or value.ndim not in (2, 3)
-        or min(value.shape) < 2
-    ):
-        return False
-    if not 0 <= value.min() < value.max() <= MOST_COUNT or (value.dtype.kind == "f" and (value % 1).any()):
-        return False
-    lines = value if value.ndim == 2 and len(value) < value.shape[1] else value.T
-    rising = (
-        value.ndim == 2
-        and len(lines) <= 3
-        and any((np.diff(line.astype(float)) >= 0).all() and line[-1] > 9 for line in lines)
-    )
-    return not rising
-
-
-def from_counts(trials: Sequence[np.ndarray], rate: float | None, name: str) -> SpikeTrains:
-    """Counts (bins, units) for each trial, as spikes at the centres of their bins."""
-    if rate is None:
-        raise ValueError(
-            f"{name} holds the counts of {trials[0].shape[1]} units, and does not say how wide its bins are. "
-            "Set sample_rate to the bins in a second: 1000 for bins of 1 ms."
-        )
-    lengths, counts = np.array([len(trial) for trial in trials]), np.concatenate(trials)
-    require_memory(24.0 * float(counts.sum(dtype=float)), "Its spikes", "Pass the counts to fit as they are.")
-    rows = [np.flatnonzero(unit).repeat(unit[unit > 0].astype(int)) for unit in counts.T]
-    firsts = np.r_[0, lengths.cumsum()]
-    owners = [firsts.searchsorted(row, "right") - 1 for row in rows]
-    times = [(row - firsts[owner] + 0.5) / rate for row, owner in zip(rows, owners, strict=True)]
-    trains = by_trial(make_trains(times, None), times, owners, np.c_[0 * lengths, lengths] / rate)
-    return replace(trains, resolution=1 / rate, in_trials=len(trials) > 1)
+    old_starts = spans[:, 0]
+    durations = spans[:, 1] - old_starts
+    slot_ends = (np.ceil(durations) + TRIAL_GAP).cumsum()
+    new_starts = np.r_[0, slot_ends[:-1]]
+    new_times = []
+    for unit_times, unit_trials in zip(times, trials, strict=True):
+        since_start = unit_times - old_starts[unit_trials]
+        new_times.append(np.sort(since_start + new_starts[unit_trials]))
+    intervals = np.c_[new_starts, new_starts + durations]
+    observed = [intervals] * len(new_times)
+    return replace(trains, times=new_times, trials={"trials": intervals}, observed=observed, in_trials=True)

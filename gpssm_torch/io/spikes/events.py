@@ -2,61 +2,100 @@
 
 import re
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gpssm_torch.io.spikes.build import by_trial, grouped, make_trains, require_seconds
+from gpssm_torch.io.spikes.build import common_spans, group_by, lay_end_to_end, make_trains, require_seconds
 from gpssm_torch.io.spikes.trains import SpikeTrains
+
+# Columns' names, as people choose them when they export spikes. The trial's must match whole: "trial_time" is a time.
+_TRIAL_NAME = re.compile(r"^(trial|sweep|epoch)s?([\W_]?(id|no|nr|num|number|index|idx))?$", re.IGNORECASE)
+_UNIT_NAME = re.compile(r"unit|clu|neuron|cell|^id$", re.IGNORECASE)  # unit_id, cluster, Cell #
+_TIME_NAME = re.compile(r"time|sample|^ts?$|^t[ _(]|^sec", re.IGNORECASE)  # spike_time, ts, t (s), seconds
+_NOT_SECONDS = re.compile(r"(^|[\W_])(ms|msec|us|µs)\b|milli", re.IGNORECASE)  # time_ms, t (µs), milliseconds
+
+
+class _EventColumns(NamedTuple):
+    """The labels of a table's columns. Those of the unit and the trial are None if it lacks them."""
+
+    time: Any
+    unit: Any
+    trial: Any
 
 
 def from_events(times: np.ndarray, units: np.ndarray, trials: np.ndarray | None, rate: float | None) -> SpikeTrains:
-    """If the trials' times overlap, each has a clock of its own."""
-    trains, ids = grouped(times, units)
-    result = make_trains(trains, rate, ids)
-    require_seconds(trains, rate)
+    """Trains from each spike's time, unit and trial. If the trials' times overlap, each has a clock of its own."""
+    by_unit = group_by(times, units)
+    trains = make_trains(by_unit.values, rate, by_unit.labels)
+    require_seconds(by_unit.values, rate)
     if trials is None:
-        return result
-    seconds, (names, codes) = times / (rate or 1.0), np.unique(trials, return_inverse=True)
-    spans = np.array([(own.min(), own.max()) for own in grouped(seconds, codes)[0]])
-    ordered = spans[spans[:, 0].argsort()]
-    if len(names) == 1 or (ordered[1:, 0] > ordered[:-1, 1]).all():
-        return replace(result, trials={"trials": spans})
-    if names.dtype.kind in "iuf" and not (names % 1).any() and np.ptp(names) < 2 * len(names):
-        codes = (trials - names[0]).astype(int)  # a number that is left out is a trial without a spike
-    return by_trial(result, grouped(seconds, units)[0], grouped(codes, units)[0], int(codes.max()) + 1)
+        return trains
+
+    seconds = times / (rate or 1.0)
+    trial_names, trial_indices = np.unique(trials, return_inverse=True)
+    by_trial = group_by(seconds, trial_indices)
+    spans = np.array([(trial_times.min(), trial_times.max()) for trial_times in by_trial.values])
+    if _are_disjoint(spans):
+        return replace(trains, trials={"trials": spans})
+
+    if _are_serial_numbers(trial_names):  # then a number that is left out is a trial without a spike
+        trial_indices = (trials - trial_names[0]).astype(int)
+    unit_seconds = group_by(seconds, units).values
+    unit_trials = group_by(trial_indices, units).values
+    num_trials = int(trial_indices.max()) + 1
+    return lay_end_to_end(trains, unit_seconds, unit_trials, common_spans(unit_seconds, num_trials))
+
+
+def _are_disjoint(spans: np.ndarray) -> bool:
+    starts, stops = spans[spans[:, 0].argsort()].T
+    return bool((starts[1:] > stops[:-1]).all())
+
+
+def _are_serial_numbers(names: np.ndarray) -> bool:
+    """Whether these are whole numbers that fill at least half of their range. Sparser ones are codes."""
+    if names.dtype.kind not in "iuf" or (names % 1).any():
+        return False
+    return bool(np.ptp(names) < 2 * len(names))
 
 
 def read_events(frame: pd.DataFrame, rate: float | None) -> SpikeTrains:
-    """A table with a row for each spike."""
-    trial = [
-        name
-        for name in frame.columns
-        if re.search(r"^(trial|sweep|epoch)s?([\W_]?(id|no|nr|num|number|index|idx))?$", str(name), re.IGNORECASE)
-    ][:1]
-    labels = [name for name in frame.columns if name not in trial]
-    unit = [name for name in labels if re.search("unit|clu|neuron|cell|^id$", str(name), re.IGNORECASE)]
-    time = [
-        name
-        for name in labels
-        if re.search("time|sample|^ts?$|^t[ _(]|^sec", str(name), re.IGNORECASE) and name not in unit
-    ]
-    if not time and len(labels) <= 2:
-        fractional = [name for name in labels if frame[name].dtype.kind == "f" and (frame[name] % 1 > 0).any()]
-        time = fractional or [name for name in labels if name not in unit][:1]
-    unit = unit or [name for name in labels if name not in time]
-    if len(time) != 1 or len(unit) > 1:
+    """Trains from a table with a row for each spike."""
+    columns = _find_columns(frame)
+    if rate is None and _NOT_SECONDS.search(str(columns.time)):
+        raise ValueError(f"its column {columns.time!r} is not in seconds. Set sample_rate in Hz: 1000 for ms.")
+    labels = [label for label in columns if label is not None]
+    is_incomplete = frame[labels].isna().any(axis=1)
+    if is_incomplete.any():
+        raise ValueError(f"data row {is_incomplete.argmax() + 1} lacks a time, a unit or a trial.")
+
+    times = frame[columns.time].to_numpy()
+    if times.dtype.kind == "m":  # timedeltas
+        times = times / np.timedelta64(1, "s")
+        rate = 1.0
+    units = np.zeros(len(frame)) if columns.unit is None else frame[columns.unit].to_numpy()
+    trials = None if columns.trial is None else frame[columns.trial].to_numpy()
+    return from_events(times, units, trials, rate)
+
+
+def _find_columns(frame: pd.DataFrame) -> _EventColumns:
+    trial = next((label for label in frame.columns if _TRIAL_NAME.search(str(label))), None)
+    labels = [label for label in frame.columns if label != trial]
+    unit_labels = [label for label in labels if _UNIT_NAME.search(str(label))]
+    other_labels = [label for label in labels if label not in unit_labels]
+    time_labels = [label for label in other_labels if _TIME_NAME.search(str(label))]
+    if not time_labels and len(labels) <= 2:
+        # In a bare list of pairs, the times are the numbers with fractions, or else they come first.
+        time_labels = [label for label in labels if _has_fractions(frame[label])]
+        if not time_labels:
+            time_labels = other_labels[:1]
+    if not unit_labels:
+        unit_labels = [label for label in labels if label not in time_labels]
+    if len(time_labels) != 1 or len(unit_labels) > 1:
         raise ValueError(f"its columns {labels} are ambiguous. Name one 'time' and one 'unit'.")
-    if rate is None and re.search(r"(^|[\W_])(ms|msec|us|µs)\b|milli", str(time[0]), re.IGNORECASE):
-        raise ValueError(f"its column {time[0]!r} is not in seconds. Set sample_rate in Hz: 1000 for ms.")
-    if (gaps := frame[time + unit + trial].isna().any(axis=1)).any():
-        raise ValueError(f"data row {gaps.argmax() + 1} lacks a time, a unit or a trial.")
-    times = frame[time[0]].to_numpy()
-    if times.dtype.kind == "m":
-        times, rate = times / np.timedelta64(1, "s"), 1.0
-    return from_events(
-        times,
-        frame[unit[0]].to_numpy() if unit else np.zeros(len(frame)),
-        frame[trial[0]].to_numpy() if trial else None,
-        rate,
-    )
+    return _EventColumns(time=time_labels[0], unit=unit_labels[0] if unit_labels else None, trial=trial)
+
+
+def _has_fractions(column: pd.Series) -> bool:
+    return column.dtype.kind == "f" and bool((column % 1 > 0).any())

@@ -8,39 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from gpssm_torch.io.spikes.events import read_events
+from gpssm_torch.io.spikes.klusters import parse_klusters_name, read_klusters
 from gpssm_torch.io.spikes.matlab import read_matlab
-from gpssm_torch.io.spikes.objects import read_nwb, read_objects
-from gpssm_torch.io.spikes.sorters import klusters_file, read_klusters, read_phy
-from gpssm_torch.io.spikes.trains import UNSORTED, SpikeTrains
+from gpssm_torch.io.spikes.nwb import read_nwb
+from gpssm_torch.io.spikes.objects import read_objects
+from gpssm_torch.io.spikes.phy import PARAMETERS_FILE, TIMES_FILE, is_phy_folder, read_phy
+from gpssm_torch.io.spikes.trains import SpikeTrains
 from gpssm_torch.io.tables import read_table, reading
 from gpssm_torch.runtime.checks import given, warn_unused
 
-
-def _read_file(path: Path, rate: float | None, variable: str | None) -> SpikeTrains:
-    folder = path.parent if path.name in ("params.py", "spike_times.npy") else path
-    if path.is_dir() and not (path / "spike_times.npy").exists() and not any(map(klusters_file, os.listdir(path))):
-        files = [file for file in sorted(path.iterdir()) if file.suffix.lower() in (".nwb", ".mat", ".npz")]
-        if len(files) != 1:
-            raise ValueError(
-                f"{path} is not a Phy or Klusters folder, and holds {len(files)} NWB, MAT or npz files. Name one file."
-            )
-        path = files[0]
-    warn_unused(
-        given(variable=variable) * (path.suffix.lower() not in (".mat", ".npz")),
-        f"{path.name} is not a MAT or npz file",
-    )
-    warn_unused(given(sample_rate=rate) * (path.suffix.lower() == ".nwb"), "NWB stores seconds")
-    klusters = path.is_dir() or path.suffix == ".xml" or klusters_file(path.name)
-    if path.suffix.lower() not in (".nwb", ".mat", ".npz") and not klusters and not folder.is_dir():
-        frame = read_table(path, empty_rows="skip")
-        with reading(path):
-            return read_events(frame, rate)
-    with reading(path):
-        if (folder / "spike_times.npy").exists():
-            return read_phy(folder, rate)
-        if klusters:
-            return read_klusters(path, rate)
-        return read_nwb(path) if path.suffix.lower() == ".nwb" else read_matlab(path, rate, variable)
+VARIABLE_SUFFIXES = (".mat", ".npz")
+RECORDING_SUFFIXES = (".nwb", *VARIABLE_SUFFIXES)  # of the formats in which one file is a whole recording
 
 
 def read_spikes(
@@ -71,12 +49,58 @@ def read_spikes(
         warn_unused(given(variable=variable), "the source is not a MAT file")
         trains = read_objects(source, sample_rate)
     if units is None and quality is None:
-        quality = [label for label in trains.quality if label not in UNSORTED]
-        quality = quality or [label for label in trains.quality if label != "noise"]  # nobody has sorted them
-        if quality and (left := len(trains) - len(quality)):
-            labels = " or ".join(sorted(set(trains.quality) - set(quality)))
-            warnings.warn(
-                f"{left} of {len(trains)} units are labelled {labels}, and are left out. Choose with quality.",
-                stacklevel=2,
-            )
+        quality = _default_quality(trains.quality)
     return trains.select(units, quality)
+
+
+def _default_quality(labels: list[str]) -> list[str]:
+    """The labels of the units that are kept when the user chooses none, with a warning if others are left out."""
+    kept = [label for label in labels if label not in ("noise", "unsorted")]
+    if not kept:  # nobody has sorted them
+        kept = [label for label in labels if label != "noise"]
+    num_left_out = len(labels) - len(kept)
+    if kept and num_left_out:
+        left_out = " or ".join(sorted(set(labels) - set(kept)))
+        warnings.warn(
+            f"{num_left_out} of {len(labels)} units are labelled {left_out}, and are left out. Choose with quality.",
+            stacklevel=3,
+        )
+    return kept
+
+
+def _read_file(path: Path, rate: float | None, variable: str | None) -> SpikeTrains:
+    if path.is_dir() and not _is_sorter_folder(path):
+        path = _only_recording_in(path)
+    suffix = path.suffix.lower()
+    if suffix not in VARIABLE_SUFFIXES:
+        warn_unused(given(variable=variable), f"{path.name} is not a MAT or npz file")
+    if suffix == ".nwb":
+        warn_unused(given(sample_rate=rate), "NWB stores seconds")
+
+    names_phy_file = path.name in (PARAMETERS_FILE, TIMES_FILE)
+    phy_folder = path.parent if names_phy_file else path
+    with reading(path):
+        if is_phy_folder(phy_folder):
+            return read_phy(phy_folder, rate)
+        if path.is_dir() or path.suffix == ".xml" or parse_klusters_name(path.name):
+            return read_klusters(path, rate)
+        if suffix == ".nwb":
+            return read_nwb(path)
+        if suffix in VARIABLE_SUFFIXES or names_phy_file:
+            return read_matlab(path, rate, variable)
+    frame = read_table(path, empty_rows="skip")  # this puts the file's name on its own errors
+    with reading(path):
+        return read_events(frame, rate)
+
+
+def _is_sorter_folder(folder: Path) -> bool:
+    return is_phy_folder(folder) or any(map(parse_klusters_name, os.listdir(folder)))
+
+
+def _only_recording_in(folder: Path) -> Path:
+    files = [file for file in folder.iterdir() if file.suffix.lower() in RECORDING_SUFFIXES]
+    if len(files) != 1:
+        raise ValueError(
+            f"{folder} is not a Phy or Klusters folder, and holds {len(files)} NWB, MAT or npz files. Name one file."
+        )
+    return files[0]
