@@ -86,8 +86,10 @@ def _read_file(path: Path, rate: float | None, variable: str | None) -> SpikeTra
             return read_klusters(path, rate)
         if suffix == ".nwb":
             return read_nwb(path)
-        if suffix in VARIABLE_SUFFIXES or names_phy_file:
+        if suffix in VARIABLE_SUFFIXES:
             return read_matlab(path, rate, variable)
+        if names_phy_file:
+            raise ValueError(f"it has no {TIMES_FILE} beside it, which holds the spike times.")
     frame = read_table(path, empty_rows="skip")  # this puts the file's name on its own errors
     with reading(path):
         return read_events(frame, rate)

@@ -305,3 +305,14 @@ def test_times_keep_their_units():
     assert spikes.bin(datetime.timedelta(seconds=0.1), 200 * pq.ms, 400 * pq.ms).tolist() == COUNTS[2:4]
     with pytest.warns(UserWarning, match="set sample_rate"):
         read_spikes({7: SAMPLES})
+
+
+def test_phy_parameters_without_spikes_are_not_called_damaged(tmp_path):
+    (tmp_path / "params.py").write_text("sample_rate = 20000.\n")
+    with pytest.raises(ValueError, match=r"no spike_times\.npy beside it"):
+        read_spikes(tmp_path / "params.py")
+
+
+def test_structs_of_which_only_some_have_times_are_refused(tmp_path):
+    with pytest.raises(ValueError, match="only some of its structs"):
+        read_spikes(saved(tmp_path, units=np.array([{"times": TIMES[0]}, {"depth": 3.0}])))
