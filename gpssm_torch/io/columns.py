@@ -226,7 +226,7 @@ def _on_clocks(
 
 def _names_if_all_text(labels: list[Any]) -> tuple[str, ...] | None:
     if labels and all(isinstance(label, str) for label in labels):
-        return tuple(labels)
+        return tuple(map(str, labels))
     return None
 
 
@@ -242,4 +242,4 @@ def _names_to_store(roles: _Roles, step: Step | None) -> dict[str, Any]:
 
 
 def _builtin_label(label: Any) -> str | int:
-    return label if isinstance(label, str) else int(label)
+    return str(label) if isinstance(label, str) else int(label)

@@ -301,3 +301,9 @@ def test_a_river_gauge_keeps_its_units_for_the_plots(recordings):
     model = gpssm.fit(table["Q"][:60], state_dim=1, max_steps=1, progress=False)
     gpssm.plots.smoothed(ax := Figure().subplots(), model, table["Q"][:60])
     assert len(table) == 3653 and table.index[1].day == 2 and ax.get_ylabel() == "Q (m³/s)"
+
+
+def test_names_are_builtin_so_that_a_model_can_store_them():
+    table = select_columns(TABLE, list(np.array(["flow"])), None, None, None)
+    assert type(table.names["outputs"][0]) is str
+    assert type(table.series.output_names[0]) is str

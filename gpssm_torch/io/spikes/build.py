@@ -52,9 +52,9 @@ def spike_seconds(times: Any, rate: float | None) -> np.ndarray:
 
 
 def unit_id(stored: Any) -> int | str:
-    """An id as text or as a whole number. MAT files and tables store whole numbers as floats."""
+    """An id as a builtin str or int, which a saved model can hold. MAT files store whole numbers as floats."""
     if isinstance(stored, str):
-        return stored
+        return str(stored)  # NumPy's strings are a subclass
     if float(stored).is_integer():
         return int(stored)
     return str(stored)

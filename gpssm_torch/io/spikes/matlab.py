@@ -316,9 +316,14 @@ def _with_ids(trains: SpikeTrains, struct: Struct) -> SpikeTrains:
     id_lists = {}
     for name in ID_FIELDS:
         if name in struct and np.size(struct[name]) == len(trains):
-            id_lists[name] = np.ravel(struct[name]).tolist()
+            id_lists[name] = [_as_builtin(value) for value in np.ravel(struct[name])]
     for ids in id_lists.values():
         if len(set(ids)) == len(trains):
             units = [unit_id(value) for value in ids]
             return replace(trains, units=units, ids=id_lists, were_positions=True)
     return trains
+
+
+def _as_builtin(value: Any) -> Any:
+    """`tolist` would leave the NumPy scalars that are inside a cell array."""
+    return value.item() if isinstance(value, np.generic) else value

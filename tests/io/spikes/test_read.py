@@ -316,3 +316,15 @@ def test_phy_parameters_without_spikes_are_not_called_damaged(tmp_path):
 def test_structs_of_which_only_some_have_times_are_refused(tmp_path):
     with pytest.raises(ValueError, match="only some of its structs"):
         read_spikes(saved(tmp_path, units=np.array([{"times": TIMES[0]}, {"depth": 3.0}])))
+
+
+@pytest.mark.parametrize(("ids", "kind"), [(["a1", "b2"], str), ([4, 9], int), ([4.0, 9.0], int)])
+def test_ids_are_builtin_so_that_a_model_can_store_them(tmp_path, ids, kind):
+    stored = np.array(ids)
+    np.savez(tmp_path / "s.npz", times=np.concatenate(TIMES), units=stored.repeat([3, 1]))
+    struct = saved(tmp_path, spikes={"times": cell_of(TIMES), "id": stored})
+    for source in (tmp_path / "s.npz", struct, dict(zip(stored, TIMES, strict=True))):
+        spikes = read_spikes(source)
+        assert spikes.units == ids
+        assert {type(unit) for unit in spikes.units} == {kind}
+        assert not any(isinstance(value, np.generic) for value in spikes.ids.get("id", ()))
