@@ -216,7 +216,7 @@ def test_stored_counts_need_their_bin_width(tmp_path):
         ("pop_reaches/sample_dat.mat", None, (56, 400, 53)),
         ("pop_reaches/ex1_spikecounts.mat", None, (210, 400, 61)),
         ("pop_reaches/ex2_rawspiketrains.mat", None, (112, 1362, 61)),
-        ("pop_neuropixels", None, (114, 40, 734)),
+        ("pop_neuropixels/cori.npz", None, (114, 40, 734)),
         ("pop_pursuit/midterm_test.mat", None, (1, 910, 42)),
         ("pop_head_direction", "Qrun", (1, 212_078, 19)),
     ],
