@@ -1,4 +1,7 @@
-"""How our Numba functions are compiled and cached."""
+"""How the package's Numba functions are compiled and cached.
+
+Python calls an `entry`. That calls `inner` and `inlined` functions, which are compiled into it and cached with it.
+"""
 
 import hashlib
 import logging
@@ -31,17 +34,22 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 @cache
 def _digest(folder: Path) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()[:8]
+    """A short hash of all the folder's source."""
+    digest = hashlib.sha256()
+    for path in sorted(folder.glob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:8]
 
 
 class _Announcer(event.Listener):
     """Explains the pause, once, when one of our kernels is not in the cache. It listens only during a first call."""
 
-    first = threading.Lock()
+    announced = threading.Lock()  # never released, so one thread alone prints, once
 
     def on_start(self, happening: Any) -> None:
-        module = getattr(getattr(happening.data["dispatcher"], "py_func", None), "__module__", None)
-        if str(module).startswith("gpssm_torch.") and self.first.acquire(blocking=False):
+        function = getattr(happening.data["dispatcher"], "py_func", None)
+        module = getattr(function, "__module__", None)
+        if str(module).startswith("gpssm_torch.") and self.announced.acquire(blocking=False):
             print(
                 "gpssm: compiling CPU kernels. This takes up to half a minute, and later runs reuse them.",
                 file=sys.stderr,
@@ -58,7 +66,8 @@ def entry(function: Callable[..., Any], *, allocates: bool = False) -> Any:
     @cache
     def dispatcher() -> Any:
         # Numba checks only the entry's own file. The cache is named after the function, so the name covers the rest.
-        function.__qualname__ = f"{function.__name__}_{_digest(Path(function.__code__.co_filename).parent)}"
+        folder = Path(function.__code__.co_filename).parent
+        function.__qualname__ = f"{function.__name__}_{_digest(folder)}"
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:
@@ -67,7 +76,8 @@ def entry(function: Callable[..., Any], *, allocates: bool = False) -> Any:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        if (compiled := dispatcher()).overloads:
+        compiled = dispatcher()
+        if compiled.overloads:  # it has run before
             return compiled(*arguments)
         with event.install_listener("numba:compile", _Announcer()):
             return compiled(*arguments)

@@ -1,4 +1,8 @@
-"""Seeds that leave the global generators alone."""
+"""Seeds that leave the global generators alone.
+
+`seeded` gives the current thread a private generator, and the functions here draw from it. So a seeded call gives the
+same result whatever other threads draw, and the user's random stream goes on as if the call had not happened.
+"""
 
 import secrets
 import threading
@@ -13,25 +17,33 @@ from torch.distributions import Distribution, MultivariateNormal
 
 from gpssm_torch.runtime.checks import require_count
 
-_local, _lending = threading.local(), threading.RLock()
+SEED_BITS = 62  # so that a seed fits a signed 64-bit integer with room to spare
+
+_local = threading.local()
+_global_generator_lock = threading.RLock()
 
 
 def resolve_seed(seed: int | None) -> int:
     """The given seed, or fresh entropy that leaves the global generators alone."""
-    return secrets.randbits(62) if seed is None else require_count("seed", seed, 0)
+    if seed is None:
+        return secrets.randbits(SEED_BITS)
+    return require_count("seed", seed, 0)
 
 
 def derive_seed(seed: int, *path: int) -> int:
     """An independent seed for the job that `path` names, so that results don't depend on the order of work."""
     # The length is mixed in because SeedSequence ignores trailing zeros.
-    return int(np.random.SeedSequence([seed, len(path), *path]).generate_state(1, np.uint64)[0] >> np.uint64(2))
+    sequence = np.random.SeedSequence([seed, len(path), *path])
+    word = int(sequence.generate_state(1, np.uint64)[0])
+    return word >> (64 - SEED_BITS)
 
 
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Give this thread's draws a generator of their own, so that neither other threads nor the user's are disturbed."""
-    previous = getattr(_local, "generator", None)
-    _local.generator = torch.Generator(device if device.type in ("cuda", "xpu") else "cpu").manual_seed(seed)
+    """Give this thread's draws a private generator, so that neither other threads nor the user's are disturbed."""
+    previous = generator()
+    generator_device = device if device.type in ("cuda", "xpu") else "cpu"
+    _local.generator = torch.Generator(generator_device).manual_seed(seed)
     try:
         yield
     finally:
@@ -45,21 +57,31 @@ def generator() -> torch.Generator | None:
 
 @contextmanager
 def borrowed() -> Iterator[None]:
-    """For others' code, which can draw only from the global generator: one thread at a time lends it our state."""
-    if (own := generator()) is None:
+    """For other libraries' code, which can draw only from the global generator.
+
+    One thread at a time gives the global generator the private one's state. Afterwards the private generator goes on
+    from where that code left off, and the global one is put back.
+    """
+    private = generator()
+    if private is None:
         yield
         return
-    module: Any = torch if own.device.type == "cpu" else torch.get_device_module(own.device)
-    place = () if own.device.type == "cpu" else (own.device,)
-    with _lending:
-        theirs, _local.generator = module.get_rng_state(*place), None
-        module.set_rng_state(own.get_state(), *place)
+    backend: Any = torch
+    device_arguments = []
+    if private.device.type != "cpu":
+        backend = torch.get_device_module(private.device)
+        device_arguments = [private.device]
+
+    with _global_generator_lock:
+        global_state = backend.get_rng_state(*device_arguments)
+        _local.generator = None  # this package's draws, made from inside that code, must join the same stream
+        backend.set_rng_state(private.get_state(), *device_arguments)
         try:
             yield
         finally:
-            own.set_state(module.get_rng_state(*place))
-            module.set_rng_state(theirs, *place)
-            _local.generator = own
+            private.set_state(backend.get_rng_state(*device_arguments))
+            backend.set_rng_state(global_state, *device_arguments)
+            _local.generator = private
 
 
 def normal(like: Tensor, *shape: int) -> Tensor:
@@ -68,17 +90,21 @@ def normal(like: Tensor, *shape: int) -> Tensor:
 
 
 def uniform(like: Tensor, *shape: int) -> Tensor:
+    """Uniform draws from [0, 1), of the `shape` or else of `like`'s."""
     return torch.rand(shape or like.shape, generator=generator(), **options_of(like))
 
 
 def numpy_generator() -> np.random.Generator:
-    own = generator()
-    return np.random.default_rng(int(torch.randint(2**62, (), generator=own, device=own.device if own else None)))
+    """A NumPy generator, seeded by one draw from the current PyTorch generator."""
+    source = generator()
+    device = None if source is None else source.device
+    seed = torch.randint(2**SEED_BITS, (), generator=source, device=device)
+    return np.random.default_rng(int(seed))
 
 
 def sample(distribution: Distribution, shape: tuple[int, ...] = ()) -> Tensor:
-    """`distribution.sample(shape)`."""
-    if isinstance(distribution, MultivariateNormal):
+    """`distribution.sample(shape)`, from the current generator."""
+    if isinstance(distribution, MultivariateNormal):  # the common case needs no lock
         noise = normal(distribution.loc, *shape, *distribution.loc.shape)
         return distribution.loc + (distribution.scale_tril @ noise.unsqueeze(-1)).squeeze(-1)
     with borrowed():
