@@ -1,84 +1,125 @@
 """One argument, in any container, as checked arrays."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
 from gpssm_torch.data.frames import as_frame, coded, from_frame
-from gpssm_torch.data.series import Names, blocks_of, locate
+from gpssm_torch.data.series import Layout, Names, blocks_of, describe_first
 
-LARGEST_VALUE = 1e150  # squares of larger values overflow
+LARGEST_VALUE = 1e150  # squares of much larger values overflow
 
-Layout = Literal["single", "stacked", "list"]
+
+class CheckedTrials(NamedTuple):
+    """One argument as arrays (T, E), with the way in which they came and the names of their columns."""
+
+    trials: list[np.ndarray]
+    layout: Layout
+    names: Names
 
 
 def holds_trials(value: Any) -> bool:
-    """Arrays in a list are trials. Nested plain lists are one array, unless they are ragged."""
-    if not isinstance(value, list | tuple) or not len(value):
+    """Arrays in a list are trials. Nested Python lists are one array, unless they are ragged."""
+    if not isinstance(value, list | tuple) or len(value) == 0:
         return False
-    if isinstance(first := value[0], list | tuple):
-        return any(not hasattr(item, "__len__") or len(item) != len(first) for item in value)
+    first = value[0]
+    if isinstance(first, list | tuple):
+        is_rectangular = all(hasattr(item, "__len__") and len(item) == len(first) for item in value)
+        return not is_rectangular
     return getattr(first, "ndim", 0) > 0 or as_frame(first) is not None
 
 
+def as_trials(
+    argument: str, value: Any, names: Names, categories: Mapping[str, list[str]], *, allow_nan: bool
+) -> CheckedTrials:
+    """Read and check the `value` of the argument called `argument`.
+
+    Named columns are put in the order of `names`, and words are coded by `categories`. Outputs `allow_nan`, and need
+    a column. Inputs must be known throughout, and may have no column.
+    """
+    layout: Layout
+    if holds_trials(value):
+        layout = "list"
+        arrays = []
+        for item in value:
+            array, names = _as_array(argument, item, names, categories)  # later trials follow the first one's names
+            arrays.append(array)
+    else:
+        array, names = _as_array(argument, value, names, categories)
+        if array.ndim == 3:
+            layout = "stacked"
+            arrays = list(array)
+        else:
+            layout = "single"
+            arrays = [array]
+    if not arrays:
+        raise ValueError(f"{argument} holds no trials.")
+
+    trials = [array[:, None] if array.ndim == 1 else array for array in arrays]
+    checked = CheckedTrials(trials, layout, names)
+    for index in range(len(trials)):
+        _check_shape(argument, checked, index, needs_column=allow_nan)
+        _check_values(argument, checked, index, allow_nan=allow_nan)
+    return checked
+
+
 def _as_array(argument: str, value: Any, names: Names, categories: Mapping[str, list[str]]) -> tuple[np.ndarray, Names]:
-    if (frame := as_frame(value)) is not None:
+    """One container as an array of real numbers, with its names. A memory map is not copied."""
+    frame = as_frame(value)
+    if frame is not None:
         return from_frame(argument, coded(frame, categories), names)
     if isinstance(value, torch.Tensor):
-        value = value.detach().cpu()
-        value = (value.double() if value.dtype == torch.bfloat16 else value).numpy()
+        tensor = value.detach().cpu()
+        if tensor.dtype == torch.bfloat16:  # NumPy has no such type
+            tensor = tensor.double()
+        value = tensor.numpy()
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{argument} is not a rectangular array. Pass unequal trials as a list of arrays.") from error
+
     if array.ndim == 0:
         raise ValueError(
             f"{argument} must be an array, tensor or DataFrame, got {value!r}. "
             "read_table opens files, and SpikeTrains.bin gives counts."
         )
-    if array.dtype.kind in "OUS" and array.ndim <= 2:
-        return from_frame(argument, pd.DataFrame(array), None)[0], names
+    if array.dtype.kind in "OUS" and array.ndim <= 2:  # objects or text, which may still stand for numbers
+        numbers, _ = from_frame(argument, pd.DataFrame(array), None)
+        return numbers, names
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{argument} holds {array.dtype} values, and must hold real numbers.")
     return array, names
 
 
-def as_trials(
-    argument: str, value: Any, names: Names, categories: Mapping[str, list[str]], *, allow_nan: bool
-) -> tuple[list[np.ndarray], Layout, Names]:
-    """One argument as a list of checked (T, E) arrays, with its layout and column names."""
-    layout: Layout = "list"
-    if holds_trials(value):
-        trials = []
-        for item in value:
-            array, names = _as_array(argument, item, names, categories)
-            trials.append(array)
-    else:
-        array, names = _as_array(argument, value, names, categories)
-        trials, layout = (list(array), "stacked") if array.ndim == 3 else ([array], "single")
-    if not trials:
-        raise ValueError(f"{argument} holds no trials.")
-    trials = [trial[:, None] if trial.ndim == 1 else trial for trial in trials]
-    for index, trial in enumerate(trials):
-        where = argument if layout == "single" else f"Trial {index} of {argument}"
-        if trial.ndim != 2:
-            raise ValueError(
-                f"{where} has shape {trial.shape}. Give (T,), (T, E), (B, T, E) or a list of (T, E) arrays."
-            )
-        if len(trial) == 0 or (allow_nan and trial.shape[1] == 0):
-            raise ValueError(f"{where} is empty: its shape is {trial.shape}.")
-        if trial.shape[1] != trials[0].shape[1]:
-            raise ValueError(f"{where} has {trial.shape[1]} columns, and trial 0 has {trials[0].shape[1]}.")
-        for offset, block in blocks_of(trial):
-            bad = np.abs(block) > LARGEST_VALUE if allow_nan else ~(np.abs(block) <= LARGEST_VALUE)
-            if bad.any():
-                remedy = "Use NaN for a missing value." if allow_nan else "Inputs must be known: fill the gap."
-                place = locate(argument, layout, index, offset, block, bad, names)
-                fault = "" if np.isnan(block[bad][0]) else f", which is not a finite number below {LARGEST_VALUE:g}"
-                raise ValueError(f"{place}{fault}. {remedy}")
-    return trials, layout, names
+def _check_shape(argument: str, checked: CheckedTrials, index: int, *, needs_column: bool) -> None:
+    trial = checked.trials[index]
+    subject = argument if checked.layout == "single" else f"Trial {index} of {argument}"
+    if trial.ndim != 2:
+        raise ValueError(f"{subject} has shape {trial.shape}. Give (T,), (T, E), (B, T, E) or a list of (T, E) arrays.")
+    num_rows, num_columns = trial.shape
+    if num_rows == 0 or (needs_column and num_columns == 0):
+        raise ValueError(f"{subject} is empty: its shape is {trial.shape}.")
+    expected_columns = checked.trials[0].shape[1]
+    if num_columns != expected_columns:
+        raise ValueError(f"{subject} has {num_columns} columns, and trial 0 has {expected_columns}.")
+
+
+def _check_values(argument: str, checked: CheckedTrials, index: int, *, allow_nan: bool) -> None:
+    for offset, block in blocks_of(checked.trials[index]):
+        if allow_nan:
+            bad = np.abs(block) > LARGEST_VALUE
+            remedy = "Use NaN for a missing value."
+        else:
+            bad = ~(np.abs(block) <= LARGEST_VALUE)  # NaN fails every comparison
+            remedy = "Inputs must be known: fill the gap."
+        if not bad.any():
+            continue
+        fault = describe_first(argument, checked.layout, index, offset, block, bad, checked.names)
+        if not np.isnan(block[bad][0]):
+            fault += f", which is not a finite number below {LARGEST_VALUE:g}"
+        raise ValueError(f"{fault}. {remedy}")

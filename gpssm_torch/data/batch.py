@@ -28,13 +28,17 @@ class Scaler(nn.Module):
         self.register_buffer("scale", torch.ones(size, dtype=torch.float64))
 
     def set(self, loc: np.ndarray | Tensor, scale: np.ndarray | Tensor) -> None:
-        """Adopt a location and scale. A constant column is scaled by its own size."""
-        loc, scale = (torch.as_tensor(value).to(self.loc) for value in (loc, scale))
-        self.scale.copy_(torch.where(scale > 0, scale, torch.where(loc != 0, loc.abs(), 1.0)))
+        """Adopt a location and scale. A constant column is scaled by its magnitude, or by 1 if it is zero."""
+        loc = torch.as_tensor(loc).to(self.loc)
+        scale = torch.as_tensor(scale).to(self.loc)
+        magnitude = torch.where(loc != 0, loc.abs(), 1.0)
+        self.scale.copy_(torch.where(scale > 0, scale, magnitude))
         self.loc.copy_(loc)
 
     def standardise(self, value: Tensor) -> Tensor:
+        """From the user's units to standard units."""
         return (value - self.loc) / self.scale
 
     def restore(self, value: Tensor) -> Tensor:
+        """From standard units to the user's, in the scaler's precision."""
         return torch.addcmul(self.loc, value.to(self.scale.dtype), self.scale)

@@ -7,34 +7,34 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpssm_torch.data.scales import DAY, HOUR
+from gpssm_torch.data.stamps import ONE_DAY
+from gpssm_torch.data.time_units import DAY, HOUR, MINUTE
+
+DECIMALS_BELOW_STEP = 9  # that a computed time keeps: it sheds binary noise, so that 0.1 + 0.2 reads 0.3
 
 
 class Step(NamedTuple):
-    """The time from one row to the next. With `grid`, the user chose it, and readings go to their nearest step."""
+    """The time from one row to the next. With `grid`, the user chose it, and rows go to their nearest step."""
 
     size: float
     unit: str  # "number", "second", "month", "business day", a pandas frequency, or "" if a stored model does not say
     grid: bool = False
 
     def __str__(self) -> str:
-        if self.unit == "second":
-            size, name = next(
-                (s, n) for s, n in ((DAY, "D"), (HOUR, "h"), (60, "min"), (1, "s")) if self.size >= s or s == 1
-            )
-            return f"{self.size / size:g}{name}"
-        return f"{self.size:g}" + f" {self.unit}(s)" * (self.unit not in ("", "number"))
+        if self.unit in ("", "number"):
+            return f"{self.size:g}"
+        if self.unit != "second":
+            return f"{self.size:g} {self.unit}(s)"
+        for seconds, symbol in ((DAY, "D"), (HOUR, "h"), (MINUTE, "min")):
+            if self.size >= seconds:
+                return f"{self.size / seconds:g}{symbol}"
+        return f"{self.size:g}s"
 
     @staticmethod
     def chosen(value: Any) -> "Step":
         """From the user's `time_step`."""
         with suppress(ValueError, TypeError):
-            try:
-                step = Step(float(value if not isinstance(value, np.timedelta64) else ""), "", True)
-            except (ValueError, TypeError):
-                step = Step(
-                    pd.Timedelta(value if not str(value).isalpha() else f"1{value}").total_seconds(), "second", True
-                )
+            step = _parse_step(value)
             if 0 < step.size < math.inf:
                 return step
         raise ValueError(
@@ -42,48 +42,95 @@ class Step(NamedTuple):
         )
 
 
-class Clock(NamedTuple):
-    """A trial's `stamps` as the user wrote them, the `times` that they stand for, and the `ticks` that they fall on."""
+def _parse_step(value: Any) -> Step:
+    """A number, in whatever unit the times turn out to have, or else a length of time."""
+    if not isinstance(value, np.timedelta64):  # `float` can take one of these for a bare number
+        with suppress(ValueError, TypeError):
+            return Step(float(value), "", grid=True)
+    length = f"1{value}" if str(value).isalpha() else value  # "h" means "1h"
+    return Step(pd.Timedelta(length).total_seconds(), "second", grid=True)
 
-    stamps: np.ndarray
-    times: pd.Index
-    ticks: np.ndarray
+
+class Clock(NamedTuple):
+    """When each of the user's rows of one trial was recorded, and where it falls among the model's rows."""
+
+    stamps: np.ndarray  # as the user wrote them
+    times: pd.Index  # that they stand for: numbers, timedeltas or dates
+    ticks: np.ndarray  # the number of steps since the first row
     step: Step
-    form: str | None = None
+    form: str | None = None  # the `strftime` format of further stamps, if it is not ISO's
 
     @staticmethod
     def even(origin: float, size: float) -> "Clock":
         """For rows that have no stamps."""
-        return Clock(np.array([origin]), pd.Index([origin]), np.zeros(1, int), Step(size, "number", True))
+        return Clock(np.array([origin]), pd.Index([origin]), np.zeros(1, int), Step(size, "number", grid=True))
 
     def at(self, ticks: np.ndarray) -> pd.Index:
-        """The times of any ticks, each counted from the last stamp before it."""
-        rows = (self.ticks.searchsorted(ticks, "right") - 1).clip(0) * (not self.step.grid)
-        anchors, counts, (size, unit, _) = self.times[rows], ticks - self.ticks[rows], self.step
-        if unit == "number":
-            moved = np.round(anchors.to_numpy() + size * counts, 9 - math.floor(math.log10(size)))
-            return pd.Index(anchors + int(size) * counts if anchors.dtype.kind == "i" and size.is_integer() else moved)
-        if unit == "second":
-            if size % DAY or not getattr(anchors, "tz", None):
-                return anchors + pd.to_timedelta(np.round(1e9 * size * counts), unit="ns")
-            return (anchors.tz_localize(None) + pd.to_timedelta(size * counts, unit="s")).tz_localize(
-                anchors.tz, ambiguous=counts > 0, nonexistent="shift_forward"
-            )
-        month = pd.offsets.MonthEnd() if unit == "month" and self.times.is_month_end.all() else pd.DateOffset(months=1)
-        offset = month if unit == "month" else pd.tseries.frequencies.to_offset("B" if unit == "business day" else unit)
-        return pd.DatetimeIndex(
-            [own + offset * int(size * count) if count else own for own, count in zip(anchors, counts, strict=True)]
-        )
+        """The times of any ticks.
+
+        Each is counted from the last stamp up to it, so that a step's rounding does not add up. On a grid the stamps
+        lie between the steps, so all are counted from the first.
+        """
+        if self.step.grid:
+            anchor_rows = np.zeros_like(ticks, dtype=int)
+        else:
+            anchor_rows = (self.ticks.searchsorted(ticks, "right") - 1).clip(0)
+        anchors = self.times[anchor_rows]
+        num_steps = ticks - self.ticks[anchor_rows]
+
+        if self.step.unit == "number":
+            return _add_numbers(anchors, num_steps, self.step.size)
+        if self.step.unit == "second":
+            return _add_seconds(anchors, num_steps, self.step.size)
+        offset = self._calendar_offset()
+        dates = []
+        for anchor, count in zip(anchors, num_steps, strict=True):
+            # Even an offset of zero would move a date that is not on the calendar.
+            dates.append(anchor + offset * int(self.step.size * count) if count else anchor)
+        return pd.DatetimeIndex(dates)
 
     def labels(self, start: int, stop: int, *, verbatim: bool = True) -> np.ndarray:
-        """Stamps for these ticks. If `verbatim`, as for a table, the user's own where there are any."""
+        """Stamps for the ticks `start:stop`. If `verbatim`, as for a table, the user's stamps where there are any."""
         times = self.at(np.arange(start, stop))
-        if times.dtype.kind == "m" and self.times[0] < pd.Timedelta(days=1) and "day" not in str(self.stamps[0]):
-            hours = int(str(self.stamps[-1]).partition(":")[0])
-            times = times % pd.Timedelta(days=1) if hours < 24 else times
+        if times.dtype.kind == "m" and self._shows_time_of_day():
+            times = times % ONE_DAY
         labels = np.array(times.strftime(self.form) if self.form else times.tolist(), object)
-        labels[:] = labels if times.dtype.kind in "if" else [str(label).removeprefix("0 days ") for label in labels]
+        if times.dtype.kind not in "if":
+            labels[:] = [str(label).removeprefix("0 days ") for label in labels]
         if verbatim and not self.step.grid:
             inside = (self.ticks >= start) & (self.ticks < stop)
             labels[self.ticks[inside] - start] = self.stamps[inside]
         return labels
+
+    def _calendar_offset(self) -> pd.DateOffset:
+        """One unit of a step whose length varies."""
+        if self.step.unit == "business day":
+            return pd.offsets.BusinessDay()
+        if self.step.unit != "month":
+            return pd.tseries.frequencies.to_offset(self.step.unit)
+        if self.times.is_month_end.all():
+            return pd.offsets.MonthEnd()
+        return pd.DateOffset(months=1)
+
+    def _shows_time_of_day(self) -> bool:
+        """Whether stamps that stand for timedeltas start again at midnight, as a stopwatch's do not."""
+        if self.times[0] >= ONE_DAY or "day" in str(self.stamps[0]):
+            return False
+        last_hour, _, _ = str(self.stamps[-1]).partition(":")
+        return int(last_hour) < 24
+
+
+def _add_numbers(anchors: pd.Index, num_steps: np.ndarray, size: float) -> pd.Index:
+    if anchors.dtype.kind == "i" and size.is_integer():
+        return pd.Index(anchors + int(size) * num_steps)
+    decimals = DECIMALS_BELOW_STEP - math.floor(math.log10(size))
+    return pd.Index(np.round(anchors.to_numpy() + size * num_steps, decimals))
+
+
+def _add_seconds(anchors: pd.Index, num_steps: np.ndarray, size: float) -> pd.Index:
+    zone = getattr(anchors, "tz", None)
+    if zone is None or size % DAY != 0:
+        return anchors + pd.to_timedelta(np.round(1e9 * size * num_steps), unit="ns")
+    # Steps of whole days keep the local time of day when daylight saving begins or ends.
+    wall_times = anchors.tz_localize(None) + pd.to_timedelta(size * num_steps, unit="s")
+    return wall_times.tz_localize(zone, ambiguous=num_steps > 0, nonexistent="shift_forward")

@@ -11,30 +11,7 @@ from gpssm_torch.data.frames import as_frame, find_categories
 from gpssm_torch.data.indexes import for_keys, is_panel, is_timed, on_clock, split_panel
 from gpssm_torch.data.series import Conventions, Labels, Names, Series
 
-PLAIN = Conventions()
-
-
-def _items(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if holds_trials(value) else [value]
-
-
-def _indexes(items: list[Any]) -> list[Any]:
-    return [item.index if isinstance(item, pd.DataFrame | pd.Series) else None for item in items]
-
-
-def _conventions_of(ys: list[Any], us: list[Any], given: Conventions) -> Conventions:
-    """Of training data. `read_table` leaves a file's units in a frame's `attrs`."""
-    stated = [getattr(item, "attrs", {}).get("units") for item in (*ys, *us)]
-    units = {str(name): str(unit) for own in stated if isinstance(own, dict) for name, unit in own.items()}
-    return given._replace(categories=find_categories([f for f in map(as_frame, us) if f is not None]), units=units)
-
-
-def _require_rows(series: Series, future: int) -> None:
-    for index, (trial, control) in enumerate(zip(series.outputs, series.inputs, strict=True)):
-        if len(control) != len(trial) + future:
-            where = "" if series.layout == "single" else f" in trial {index}"
-            reason = f"len(y) + horizon = {len(trial)} + {future}" if future else "one for each row of y"
-            raise ValueError(f"inputs has {len(control)} rows{where}, and needs {len(trial) + future}: {reason}.")
+NO_CONVENTIONS = Conventions()
 
 
 def as_series(
@@ -44,62 +21,142 @@ def as_series(
     output_names: Names = None,
     input_names: Names = None,
     future: int = 0,
-    conventions: Conventions = PLAIN,
+    conventions: Conventions = NO_CONVENTIONS,
     training: bool = True,
 ) -> Series:
     """Check `y` and `inputs`, which has `future` more rows. Names put columns in order.
 
+    If `y` has an index of times, the series gets a row for every step, and skipped steps are gaps.
     For `training`, the `conventions` are completed from the data. Otherwise the data must follow them.
     """
     if isinstance(y, Series):
         return y
     keys = None
     if is_panel(y):
-        if (
-            inputs is not None
-            and not isinstance(inputs, pd.DataFrame | pd.Series)
-            and np.ndim(inputs)
-            and len(inputs) == len(y)
-        ):
-            inputs = (pd.DataFrame(np.asarray(inputs)) if (frame := as_frame(inputs)) is None else frame).set_axis(
-                y.index
-            )
+        inputs = _indexed_like(inputs, y)
         keys, y = split_panel(y)
         inputs = for_keys(inputs, keys)
-    ys, us = _items(y), _items(inputs)
-    conventions = _conventions_of(ys, us, conventions) if training else conventions
-    outputs, layout, output_names = as_trials("y", y, output_names, {}, allow_nan=True)
-    controls, timed_inputs = [np.empty((len(trial) + future, 0)) for trial in outputs], False
-    if inputs is not None:
-        controls, _, input_names = as_trials("inputs", inputs, input_names, conventions.categories, allow_nan=False)
-        if len(controls) == 1 < len(outputs) == len(controls[0]):
-            controls = list(controls[0][:, None])
-        if len(controls) != len(outputs):
-            raise ValueError(
-                f"y has {len(outputs)} trial(s) and inputs has {len(controls)}. Give inputs for each trial, "
-                "or one row for each."
-            )
-        if (len(outputs) > 1 or conventions.per_trial) and max(map(len, controls)) == 1 < max(
-            map(len, outputs)
-        ) + future:
-            controls = [
-                np.broadcast_to(u, (len(trial) + future, u.shape[1]))
-                for u, trial in zip(controls, outputs, strict=True)
-            ]
-            conventions = conventions._replace(per_trial=True)
-        else:
-            timed_inputs = is_timed(_indexes(us), conventions.step, keys is not None)
-    series = Series(outputs, controls, layout, output_names, input_names if us else None, conventions=conventions)
-    indexes = _indexes(ys) if layout != "stacked" else [None]
-    timed = is_timed(indexes, conventions.step, keys is not None)
-    if not (timed and timed_inputs):
-        _require_rows(series, future)
-    if timed:
-        series = on_clock(series, indexes, _indexes(us) if timed_inputs else None, future)
-    elif training and conventions.step:
-        raise ValueError("time_step needs times: give y an index of dates, timedeltas or numbers.")
-    elif all(index is not None for index in indexes):
-        series = replace(series, labels=[Labels(index) for index in indexes])
-    if keys is not None and series.labels is not None:
-        series = replace(series, labels=[own._replace(key=key) for own, key in zip(series.labels, keys, strict=True)])
-    return series
+    if training:
+        conventions = _completed(conventions, y, inputs)
+
+    series = _read_values(y, inputs, output_names, input_names, future, conventions)
+    inputs_are_constant = inputs is not None and _has_one_input_row_per_trial(series, future)
+    if inputs_are_constant:
+        series = _with_repeated_inputs(series, future)
+
+    output_indexes = _indexes(y)
+    input_indexes = _indexes(inputs)
+    panel = keys is not None
+    outputs_are_timed = is_timed(output_indexes, conventions.step, panel)
+    inputs_are_timed = not inputs_are_constant and is_timed(input_indexes, conventions.step, panel)
+    if outputs_are_timed and inputs_are_timed:
+        series = on_clock(series, output_indexes, input_indexes, future)
+    elif outputs_are_timed:
+        _require_input_rows(series, future)
+        series = on_clock(series, output_indexes, None, future)
+    else:
+        _require_input_rows(series, future)
+        if training and conventions.step is not None:
+            raise ValueError("time_step needs times: give y an index of dates, timedeltas or numbers.")
+        series = _with_row_labels(series, output_indexes)
+    return _with_keys(series, keys)
+
+
+def _containers(value: Any) -> list[Any]:
+    """The objects that the user passed: one for each trial of a list, and otherwise one in all."""
+    return list(value) if holds_trials(value) else [value]
+
+
+def _indexes(value: Any) -> list[Any]:
+    """The pandas index of each container, or None where it has none."""
+    return [item.index if isinstance(item, pd.DataFrame | pd.Series) else None for item in _containers(value)]
+
+
+def _indexed_like(inputs: Any, panel: pd.DataFrame | pd.Series) -> Any:
+    """Inputs that have no index, and a row for each of the panel's, take the panel's index."""
+    if inputs is None or isinstance(inputs, pd.DataFrame | pd.Series):
+        return inputs
+    if np.ndim(inputs) == 0 or len(inputs) != len(panel):
+        return inputs
+    frame = as_frame(inputs)
+    if frame is None:
+        frame = pd.DataFrame(np.asarray(inputs))
+    return frame.set_axis(panel.index)
+
+
+def _completed(conventions: Conventions, y: Any, inputs: Any) -> Conventions:
+    """With the words and the units of these training data."""
+    input_containers = _containers(inputs)
+    units = {}
+    for container in _containers(y) + input_containers:
+        stated = getattr(container, "attrs", {}).get("units")  # where `read_table` leaves a file's units
+        if isinstance(stated, dict):
+            units.update({str(name): str(unit) for name, unit in stated.items()})
+    input_frames = [frame for frame in map(as_frame, input_containers) if frame is not None]
+    return conventions._replace(categories=find_categories(input_frames), units=units)
+
+
+def _read_values(
+    y: Any, inputs: Any, output_names: Names, input_names: Names, future: int, conventions: Conventions
+) -> Series:
+    """Checked outputs and inputs, in equally many trials. Their rows are not yet matched."""
+    outputs = as_trials("y", y, output_names, {}, allow_nan=True)
+    if inputs is None:
+        no_inputs = [np.empty((len(trial) + future, 0)) for trial in outputs.trials]
+        return Series(outputs.trials, no_inputs, outputs.layout, outputs.names, None, conventions=conventions)
+    checked_inputs = as_trials("inputs", inputs, input_names, conventions.categories, allow_nan=False)
+    input_trials = _match_trials(checked_inputs.trials, len(outputs.trials))
+    return Series(
+        outputs.trials, input_trials, outputs.layout, outputs.names, checked_inputs.names, conventions=conventions
+    )
+
+
+def _match_trials(input_trials: list[np.ndarray], num_trials: int) -> list[np.ndarray]:
+    """Inputs for each trial of y. One table with a row for each trial is split into its rows."""
+    if len(input_trials) == num_trials:
+        return input_trials
+    if len(input_trials) == 1 and len(input_trials[0]) == num_trials:
+        return [row[None] for row in input_trials[0]]
+    raise ValueError(
+        f"y has {num_trials} trial(s) and inputs has {len(input_trials)}. Give inputs for each trial, "
+        "or one row for each."
+    )
+
+
+def _has_one_input_row_per_trial(series: Series, future: int) -> bool:
+    """Whether each trial has a single row of inputs that stands for all of its rows."""
+    # For a lone trial that is likelier a mistake, unless the model was trained so.
+    is_plausible = len(series.outputs) > 1 or series.conventions.per_trial
+    needs_more_rows = max(series.lengths) + future > 1
+    return is_plausible and needs_more_rows and all(len(trial) == 1 for trial in series.inputs)
+
+
+def _with_repeated_inputs(series: Series, future: int) -> Series:
+    inputs = [
+        np.broadcast_to(row, (length + future, series.input_dim))
+        for row, length in zip(series.inputs, series.lengths, strict=True)
+    ]
+    return replace(series, inputs=inputs, conventions=series.conventions._replace(per_trial=True))
+
+
+def _require_input_rows(series: Series, future: int) -> None:
+    """Inputs that are matched by position need a row for each row of y, and `future` more."""
+    for trial, (length, inputs) in enumerate(zip(series.lengths, series.inputs, strict=True)):
+        if len(inputs) != length + future:
+            where = "" if series.layout == "single" else f" in trial {trial}"
+            reason = f"len(y) + horizon = {length} + {future}" if future else "one for each row of y"
+            raise ValueError(f"inputs has {len(inputs)} rows{where}, and needs {length + future}: {reason}.")
+
+
+def _with_row_labels(series: Series, indexes: list[Any]) -> Series:
+    """Indexes that hold no times still label the rows of results."""
+    if any(index is None for index in indexes):
+        return series
+    return replace(series, labels=[Labels(index) for index in indexes])
+
+
+def _with_keys(series: Series, keys: list[dict[Any, Any]] | None) -> Series:
+    """With each trial's key among its labels, if the trials came from a panel."""
+    if keys is None or series.labels is None:
+        return series
+    return replace(series, labels=[labels._replace(key=key) for labels, key in zip(series.labels, keys, strict=True)])

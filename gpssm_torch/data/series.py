@@ -1,4 +1,4 @@
-"""The checked container for everything that users pass as `y` and `inputs`."""
+"""The checked container for everything that users pass as `y` and `inputs`, and scans over its values."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +13,12 @@ from gpssm_torch.data.clock import Clock, Step
 
 SCAN_VALUES = 2**20  # checks and moments read this many values at a time, so a memory map is never loaded whole
 
+# A column is constant if its range is within this share of its magnitude.
+SINGLE_ROUNDING = 3e-7  # about 2.5 times the machine epsilon of float32
+DOUBLE_ROUNDING = 4e-15  # about 18 times that of float64
+
 Names = tuple[str, ...] | None
+Layout = Literal["single", "stacked", "list"]  # (T, E), (B, T, E), or a list of (T, E): results come back the same way
 
 
 class Window(NamedTuple):
@@ -47,7 +52,7 @@ class Series:
 
     outputs: list[np.ndarray]
     inputs: list[np.ndarray]
-    layout: Literal["single", "stacked", "list"] = "list"
+    layout: Layout = "list"
     output_names: Names = None
     input_names: Names = None
     is_delayed: bool = False  # a model has applied its dead times to the inputs
@@ -71,18 +76,17 @@ class Series:
         return [Window(trial, 0, length) for trial, length in enumerate(self.lengths)]
 
     def select(self, windows: Sequence[Window]) -> "Series":
-        """The windows as trials of their own, without copying."""
-        return replace(
-            self,
-            outputs=[self.outputs[w.trial][w.start : w.stop] for w in windows],
-            inputs=[self.inputs[w.trial][w.start : w.stop] for w in windows],
-            layout="list",
-            labels=None,
-        )
+        """Each window as a trial, without copying."""
+        outputs = [self.outputs[window.trial][window.start : window.stop] for window in windows]
+        inputs = [self.inputs[window.trial][window.start : window.stop] for window in windows]
+        return replace(self, outputs=outputs, inputs=inputs, layout="list", labels=None)
 
     def head(self, trial: int, rows: int) -> "Series":
         """A trial's first rows, with its clock."""
-        return replace(self.select([Window(trial, 0, rows)]), labels=self.labels and [self.labels[trial]])
+        head = self.select([Window(trial, 0, rows)])
+        if not self.labels:
+            return head
+        return replace(head, labels=[self.labels[trial]])
 
     def delayed(self, delay: Sequence[int], before: np.ndarray | None = None) -> "Series":
         """With each input's dead time applied. The first trial follows the inputs `before` (N, U), if any are given."""
@@ -90,43 +94,69 @@ class Series:
             return self
         inputs = [delayed(trial, delay) for trial in self.inputs]
         if before is not None:
-            inputs[0] = delayed(np.concatenate([before, self.inputs[0]]), delay)[len(before) :]
+            joined = np.concatenate([before, self.inputs[0]])
+            inputs[0] = delayed(joined, delay)[len(before) :]
         return replace(self, inputs=inputs, is_delayed=True)
 
     def gather(self, windows: Sequence[Window], lead: int) -> tuple[np.ndarray, np.ndarray]:
-        """Padded outputs (B, lead + T, E), starting `lead` rows early, and inputs (B, T, U)."""
-        steps = max(w.stop - w.start for w in windows)
-        outputs = np.full((len(windows), lead + steps, self.output_dim), np.nan)
-        inputs = np.empty((len(windows), steps, self.input_dim))
-        for row, (trial, start, stop) in enumerate(windows):
-            early = min(lead, start)
-            known = self.outputs[trial][start - early : stop]  # a forecast's window reaches past the outputs
-            outputs[row, lead - early : lead - early + len(known)] = known
-            inputs[row, : stop - start] = self.inputs[trial][start:stop]
-            inputs[row, stop - start :] = self.inputs[trial][stop - 1]
+        """The windows' outputs (B, lead + T, E), starting `lead` rows early, and their inputs (B, T, U).
+
+        Outputs are padded with NaN, and inputs with their last row.
+        """
+        longest = max(window.stop - window.start for window in windows)
+        outputs = np.full((len(windows), lead + longest, self.output_dim), np.nan)
+        inputs = np.empty((len(windows), longest, self.input_dim))
+        for position, (trial, start, stop) in enumerate(windows):
+            rows_before = min(lead, start)
+            available = self.outputs[trial][start - rows_before : stop]  # a forecast's window goes past the outputs
+            first = lead - rows_before
+            outputs[position, first : first + len(available)] = available
+            length = stop - start
+            inputs[position, :length] = self.inputs[trial][start:stop]
+            inputs[position, length:] = self.inputs[trial][stop - 1]
         return outputs, inputs
 
     def require_counts(self, largest: float = np.inf) -> None:
         """Raise unless every observed output is a whole number from 0 to `largest`."""
         for index, trial in enumerate(self.outputs):
             for offset, block in blocks_of(trial):
-                bad = (block < 0) | (block > np.floor(block)) | (block > largest)
+                bad = (block < 0) | (block > np.floor(block)) | (block > largest)  # NaN passes all three
                 if bad.any():
-                    place = locate("y", self.layout, index, offset, block, bad, self.output_names)
-                    span = "0 or more" if largest == np.inf else f"from 0 to {largest:g} under this likelihood"
-                    raise ValueError(f"{place}, but counts are whole numbers, {span}. Use NaN for a missing count.")
+                    fault = describe_first("y", self.layout, index, offset, block, bad, self.output_names)
+                    allowed = "0 or more" if largest == np.inf else f"from 0 to {largest:g} under this likelihood"
+                    raise ValueError(f"{fault}, but counts are whole numbers, {allowed}. Use NaN for a missing count.")
 
 
 def delayed(inputs: np.ndarray, delay: Sequence[int]) -> np.ndarray:
     """Column j of `inputs` (T, U) as it was `delay[j]` rows earlier. Beyond its ends, an input holds its value."""
-    rows = (np.arange(len(inputs))[:, None] - np.array(delay)).clip(0, len(inputs) - 1)
-    return np.take_along_axis(np.asarray(inputs), rows, 0)
+    source_rows = np.arange(len(inputs))[:, None] - np.array(delay)
+    source_rows = source_rows.clip(0, len(inputs) - 1)
+    return np.take_along_axis(np.asarray(inputs), source_rows, 0)
+
+
+def blocks_of(trial: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """A trial (T, E) in consecutive blocks of rows, in double precision, each with the number of its first row."""
+    block_rows = max(1, SCAN_VALUES // max(1, trial.shape[1]))
+    for offset in range(0, len(trial), block_rows):
+        yield offset, np.ascontiguousarray(trial[offset : offset + block_rows], dtype=float)
+
+
+def describe_first(
+    argument: str, layout: Layout, trial: int, offset: int, block: np.ndarray, bad: np.ndarray, names: Names
+) -> str:
+    """The first `bad` value of a block, for a message: "y is -1 at trial 2, row 7, column 'a'"."""
+    row, column = np.argwhere(bad)[0]
+    value = block[row, column]
+    shown_value = "NaN" if np.isnan(value) else f"{value:g}"
+    shown_trial = "" if layout == "single" else f"trial {trial}, "
+    shown_column = repr(names[column]) if names and len(names) == block.shape[1] else column
+    return f"{argument} is {shown_value} at {shown_trial}row {offset + row}, column {shown_column}"
 
 
 class ColumnMoments(NamedTuple):
     """Statistics of each column, shape (E,), over its observed values."""
 
-    observed: np.ndarray
+    observed: np.ndarray  # how many there are
     mean: np.ndarray
     std: np.ndarray
     largest: np.ndarray
@@ -134,42 +164,44 @@ class ColumnMoments(NamedTuple):
 
 
 def column_moments(trials: Sequence[np.ndarray], transform: Callable[[Tensor], Tensor] | None = None) -> ColumnMoments:
-    """After any `transform`. The deviation is exactly 0 for a column that is absent, or constant but for rounding."""
+    """After any `transform`. The deviation is exactly 0 for a column that is absent, or constant but for rounding.
 
-    def blocks() -> Iterator[np.ndarray]:
-        for trial in trials:
-            for _, block in blocks_of(trial):
-                yield transform(torch.tensor(block)).numpy() if transform else block
-
-    width = trials[0].shape[1]
-    count, total, squares = np.zeros((3, width))
-    low, high = np.full(width, np.inf), np.full(width, -np.inf)
-    for block in blocks():
+    It takes two passes, since a sum of raw squares loses a small variance about a large mean.
+    """
+    num_columns = trials[0].shape[1]
+    count = np.zeros(num_columns)
+    total = np.zeros(num_columns)
+    smallest = np.full(num_columns, np.inf)
+    largest = np.full(num_columns, -np.inf)
+    for block in _transformed_blocks(trials, transform):
         count += (~np.isnan(block)).sum(0)
         total += np.nansum(block, 0)
-        low, high = np.fmin(low, np.fmin.reduce(block)), np.fmax(high, np.fmax.reduce(block))
-    with np.errstate(all="ignore"):
-        single = (low.astype(np.float32) == low) & (high.astype(np.float32) == high) & ((low % 1 > 0) | (high % 1 > 0))
-        constant = high - low <= np.where(single, 3e-7, 4e-15) * np.maximum(np.abs(low), np.abs(high))
-    constant &= count > 0
-    mean = np.where(constant, low, total / np.maximum(count, 1))
-    for block in blocks():
+        smallest = np.fmin(smallest, np.fmin.reduce(block))
+        largest = np.fmax(largest, np.fmax.reduce(block))
+    is_constant = (count > 0) & _differ_only_by_rounding(smallest, largest)
+    divisor = np.maximum(count, 1)
+    mean = np.where(is_constant, smallest, total / divisor)
+
+    squares = np.zeros(num_columns)
+    for block in _transformed_blocks(trials, transform):
         squares += np.nansum((block - mean) ** 2, 0)
-    return ColumnMoments(count, mean, np.sqrt(squares / np.maximum(count, 1)) * ~constant, high, low)
+    std = np.where(is_constant, 0.0, np.sqrt(squares / divisor))
+    return ColumnMoments(count, mean, std, largest, smallest)
 
 
-def blocks_of(trial: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    rows = max(1, SCAN_VALUES // max(1, trial.shape[1]))
-    for offset in range(0, len(trial), rows):
-        yield offset, np.ascontiguousarray(trial[offset : offset + rows], dtype=float)
+def _transformed_blocks(
+    trials: Sequence[np.ndarray], transform: Callable[[Tensor], Tensor] | None
+) -> Iterator[np.ndarray]:
+    for trial in trials:
+        for _, block in blocks_of(trial):
+            yield block if transform is None else transform(torch.tensor(block)).numpy()
 
 
-def locate(
-    argument: str, layout: str, trial: int, offset: int, block: np.ndarray, bad: np.ndarray, names: Names
-) -> str:
-    row, column = np.argwhere(bad)[0]
-    value = "NaN" if np.isnan(block[row, column]) else f"{block[row, column]:g}"
-    label = repr(names[column]) if names and len(names) == block.shape[1] else column
-    return (
-        f"{argument} is {value} at {'' if layout == 'single' else f'trial {trial}, '}row {offset + row}, column {label}"
-    )
+def _differ_only_by_rounding(smallest: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    """For each column, in the precision that its values seem to have been recorded in."""
+    with np.errstate(all="ignore"):  # an absent column has infinite extremes, and large ones overflow float32
+        fits_single = (smallest.astype(np.float32) == smallest) & (largest.astype(np.float32) == largest)
+        has_fraction = (smallest % 1 > 0) | (largest % 1 > 0)  # whole numbers fit too, and are exact
+        tolerance = np.where(fits_single & has_fraction, SINGLE_ROUNDING, DOUBLE_ROUNDING)
+        magnitude = np.maximum(np.abs(smallest), np.abs(largest))
+        return largest - smallest <= tolerance * magnitude
