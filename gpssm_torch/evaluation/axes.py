@@ -1,4 +1,9 @@
-"""The states on ordered, orthonormal axes."""
+"""The states on ordered, orthonormal axes.
+
+Any invertible map of the states gives an equivalent model, so their axes mean nothing. What they add to the channels,
+C x, does not depend on that map. With the states' covariance L Lᵀ and the singular value decomposition C L = U S Vᵀ,
+the covariance of C x is U S² Uᵀ. So U holds its principal axes, and Uᵀ C (x − mean) are the coordinates on them.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -33,11 +38,21 @@ class LatentAxes:
 @torch.no_grad()
 def latent_axes(model: GPSSM) -> LatentAxes:
     """The principal axes of what the states add to the channels through `emission_matrix`, over the training data."""
-    if (matrix := model.estimates().get("emission_matrix")) is None:
+    emission_matrix = model.estimates().get("emission_matrix")
+    if emission_matrix is None:
         raise ValueError("latent_axes needs an emission matrix, which a likelihood of your own does not have.")
-    (mean, covariance), scaler = model.transition.moments(), model.transition.state_scaler
-    root = scaler.scale.unsqueeze(1) * torch.linalg.cholesky(covariance)
-    loadings, sizes, _ = torch.linalg.svd((matrix @ root).cpu(), full_matrices=False)
-    loadings = loadings * loadings.gather(0, loadings.abs().argmax(0, keepdim=True)).sign()
-    shares = sizes.square() / sizes.square().sum().clamp_min(1e-300)
-    return LatentAxes(loadings, shares, scaler.restore(mean).cpu(), matrix.cpu().T @ loadings)
+    mean, covariance = model.transition.moments()
+    scaler = model.transition.state_scaler
+    covariance_root = scaler.scale.unsqueeze(1) * torch.linalg.cholesky(covariance)  # in the states' units
+    directions, singular_values, _ = torch.linalg.svd((emission_matrix @ covariance_root).cpu(), full_matrices=False)
+
+    # An axis has no sign, so its largest loading is made positive.
+    largest_loadings = directions.gather(0, directions.abs().argmax(0, keepdim=True))
+    loadings = directions * largest_loadings.sign()
+    variances = singular_values.square()
+    return LatentAxes(
+        loadings=loadings,
+        shares=variances / variances.sum().clamp_min(1e-300),
+        centre=scaler.restore(mean).cpu(),
+        projection=emission_matrix.cpu().T @ loadings,
+    )

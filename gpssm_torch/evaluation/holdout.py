@@ -1,4 +1,12 @@
-"""Scores on rows that training has not seen, beside a simple baseline."""
+"""Scores on rows that training has not seen, beside a simple baseline.
+
+The held-out rows are the last of the record. Each held-out window is filtered after some earlier rows, its *context*,
+which find the state and are not scored. There are three kinds of score:
+
+- The log density of each row given those before it, against a constant rate for counts and an ARX model otherwise.
+- The rank of each value among draws from its one-step prediction. A calibrated model's ranks are uniform.
+- The error and the coverage of a free run, and the error of forecasts at each horizon.
+"""
 
 import hashlib
 import math
@@ -8,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy import stats
+from torch import Tensor
 
 from gpssm_torch.data.series import Series, Window, blocks_of, column_moments
 from gpssm_torch.evaluation.baseline import Autoregression
@@ -15,14 +24,31 @@ from gpssm_torch.inference import sweeps
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.seeds import seeded
-from gpssm_torch.ssm.dynamics import join
+from gpssm_torch.ssm.dynamics import Dynamics, join
 from gpssm_torch.ssm.record import Scores
 
+SEED = 0  # of every filter and forecast, so that a model always gets the same scores
+
+# These trade the scores' precision for time: an evaluation should cost little beside a fit.
 MOST_ROWS = 20_000  # scored in one evaluation
-CONTEXT = 500  # earlier rows that find the state
-HORIZON = 1000
-ORIGINS = 8
+CONTEXT_ROWS = 500
+RANKED_TRIALS = 20
+RANKED_ROWS = 1000  # of each
+RANK_DRAWS = 99  # they leave 100 possible ranks, which the bins divide evenly
+RANK_BINS = 20
+FREE_RUN_ROWS = 1000
+FREE_RUN_CONTEXT_ROWS = 50  # taken from a held-out trial that has no earlier rows
+FREE_RUN_SAMPLES = 128
+LONGEST_HORIZON = 100
+FORECAST_ORIGINS = 8
+FORECAST_SAMPLES = 64
+
+BAND_QUANTILES = [0.05, 0.95]
 SHOWN_CHANNELS = 4
+
+SIGNATURE_DIGITS = 32
+VERSION_1_DIGITS = 16  # format version 1 hashed only the lengths, and so many rows of outputs at either end:
+VERSION_1_ROWS = 200
 
 
 class Split(NamedTuple):
@@ -34,181 +60,289 @@ class Split(NamedTuple):
     @staticmethod
     def of(series: Series, fraction: float) -> "Split":
         """Hold out the last `fraction` of the rows. Where a trial ends nearby, the cut goes there."""
-        ends = np.cumsum(series.lengths)
-        cut = int(ends[-1] - round(fraction * ends[-1]))
-        nearest = int(ends[np.abs(ends - cut).argmin()])
-        cut = nearest if abs(nearest - cut) <= (ends[-1] - cut) / 2 else cut
-        places = np.clip(cut - ends + series.lengths, 0, series.lengths)
-        return Split(
-            [Window(w.trial, 0, int(place)) for w, place in zip(series.whole(), places, strict=True) if place > 0],
-            [
-                Window(w.trial, int(place), w.stop)
-                for w, place in zip(series.whole(), places, strict=True)
-                if place < w.stop
-            ],
-        )
+        trial_ends = np.cumsum(series.lengths)
+        num_rows = int(trial_ends[-1])
+        num_held = round(fraction * num_rows)
+        cut = num_rows - num_held
+        nearest_end = int(trial_ends[np.abs(trial_ends - cut).argmin()])
+        if abs(nearest_end - cut) <= num_held / 2:
+            cut = nearest_end
+
+        train = []
+        held = []
+        trial_start = 0
+        for trial, length in enumerate(series.lengths):
+            num_trained = min(max(cut - trial_start, 0), length)
+            if num_trained > 0:
+                train.append(Window(trial, 0, num_trained))
+            if num_trained < length:
+                held.append(Window(trial, num_trained, length))
+            trial_start += length
+        return Split(train, held)
 
 
 def signature(series: Series) -> str:
-    """Recognises the training data later. It covers every value, and reads a block at a time."""
-    digest = hashlib.sha256(repr((series.lengths, series.output_dim, series.input_dim)).encode())
+    """A hash that recognises the training data later. It covers every value, and reads a block at a time."""
+    shape = (series.lengths, series.output_dim, series.input_dim)
+    digest = hashlib.sha256(repr(shape).encode())
     for trial in (*series.outputs, *series.inputs):
         for _, block in blocks_of(trial):
-            digest.update(np.where(np.isnan(block), np.inf, block + 0.0).tobytes())
-    return digest.hexdigest()[:32]
+            canonical = np.where(np.isnan(block), np.inf, block + 0.0)  # NaN has many bit patterns, and zero has two
+            digest.update(canonical.tobytes())
+    return digest.hexdigest()[:SIGNATURE_DIGITS]
 
 
 def is_training_data(model: GPSSM, series: Series) -> bool:
-    """For a series without the model's delays. Format version 1 knew only the lengths, and the outputs at the ends."""
-    if len(stored := model.record.get("data", "")) != 16:
-        return stored == signature(series)
-    ends = np.concatenate([series.outputs[0][:200], series.outputs[-1][-200:]]).astype(float)
-    return stored == hashlib.sha256(np.nan_to_num(ends).tobytes() + repr(series.lengths).encode()).hexdigest()[:16]
+    """Whether the model was trained on this series, which must not have the model's delays applied."""
+    stored = model.record.get("data", "")
+    if len(stored) == VERSION_1_DIGITS:
+        return stored == _version_1_signature(series)
+    return stored == signature(series)
+
+
+def _version_1_signature(series: Series) -> str:
+    first_rows = series.outputs[0][:VERSION_1_ROWS]
+    last_rows = series.outputs[-1][-VERSION_1_ROWS:]
+    ends = np.concatenate([first_rows, last_rows]).astype(float)
+    content = np.nan_to_num(ends).tobytes() + repr(series.lengths).encode()
+    return hashlib.sha256(content).hexdigest()[:VERSION_1_DIGITS]
 
 
 def with_context(series: Series, held: list[Window]) -> tuple[Series, list[int]]:
-    """The held-out windows, up to MOST_ROWS, each after some context, and where in each the held-out rows begin."""
-    windows, room = [], MOST_ROWS
+    """The held-out windows, up to MOST_ROWS, as trials that start with their context, and each context's length."""
+    windows = []
+    context_lengths = []
+    rows_left = MOST_ROWS
     for trial, start, stop in held:
-        if room > 0:
-            windows.append(Window(trial, max(0, start - CONTEXT), min(stop, start + room)))
-            room -= stop - start
-    return series.select(windows), [h.start - w.start for h, w in zip(held, windows, strict=False)]
-
-
-def _baseline(model: GPSSM, reference: Series, scored: Series) -> tuple[str, list[np.ndarray]]:
-    """One-step log densities (T,) of a constant rate for counts, and of a linear autoregression otherwise."""
-    moments = column_moments(reference.outputs)
-    if model.likelihood.counts:
-        rate = moments.mean + 0.5 / np.maximum(moments.observed, 1)
-        terms = (
-            model.likelihood.constant_log_density(torch.tensor(np.asarray(y, float)), torch.tensor(rate))
-            for y in scored.outputs
-        )
-        return "constant rate", [part.nansum(1).numpy() for part in terms]
-    linear = Autoregression(with_context(reference, reference.whole())[0], horizon=1)
-    terms = (
-        stats.norm.logpdf(y, linear.predict(y, u), linear.std)
-        for y, u in zip(scored.outputs, scored.inputs, strict=True)
-    )
-    return "linear autoregression", [np.nansum(part, 1) for part in terms]
-
-
-def _capped_mean(values: np.ndarray) -> float:
-    """The mean, with a hundredth of the rows, and at least three, capped on either side: no glitch decides it."""
-    ordered, extreme = np.sort(values), min(max(3, len(values) // 100), (len(values) - 1) // 2)
-    return float(values.clip(ordered[extreme], ordered[-1 - extreme]).mean())
-
-
-def rank_histogram(model: GPSSM, scored: Series, begins: list[int]) -> torch.Tensor:
-    """How many values fall in each of 20 equally likely slices of their one-step predictions: even, if calibrated."""
-    ranks, dynamics = [], model.transition.dynamics()
-    head = scored.select(
-        [Window(trial, 0, min(n, begins[trial] + HORIZON)) for trial, n in enumerate(scored.lengths[:20])]
-    )
-    for window, states, *_ in sweeps.pieces(model, head, model.smoother, 99, 0, causal=True):
-        if window.stop - (first := max(window.start, begins[window.trial] - 1, 0)) < 2:
-            continue
-        before = model.batch(head, [Window(window.trial, first, window.stop - 1)])
-        after = model.batch(head, [Window(window.trial, first + 1, window.stop)])
-        with seeded(window.trial, model.device):
-            steps = [dynamics.step(join(x.double(), before.inputs[0])) for x in states[:, first - window.start : -1]]
-            following = torch.stack([mean + variance.sqrt() * seeds.normal(mean) for mean, variance, _ in steps])
-            draws, actual = model.likelihood.draw(after, following.unsqueeze(0))[0], after.outputs[0]
-            rank = (draws < actual).sum(0) + seeds.uniform(actual) * (1 + (draws == actual).sum(0))
-        ranks.append((rank / 100)[~actual.isnan()].cpu())
-    return torch.histc(torch.cat([torch.zeros(0, dtype=torch.float64), *ranks]), 20, 0, 1)
-
-
-def _by_horizon(model: GPSSM, linear: Autoregression, scored: Series, begin: int) -> Scores:
-    """Forecasts from several origins in the first held-out window, and the baseline's."""
-    y, u, errors = np.asarray(scored.outputs[0], float), scored.inputs[0], []
-    horizon, spread = min(100, (len(y) - begin + 1) // 2), column_moments([y]).std
-    for origin in np.unique(np.linspace(begin, len(y) - horizon, ORIGINS).astype(int)):
-        first, actual = max(0, origin - CONTEXT), y[origin : origin + horizon]
-        past = replace(scored, outputs=[y[first:origin]], inputs=[u[first : origin + horizon]])
-        ours = model.mixture.forecast(past, 0, 64, 0).mean.cpu().numpy()
-        theirs = linear.predict(np.r_[past.outputs[0], np.nan * actual], past.inputs[0])[-horizon:]
-        errors.append((np.stack([ours, theirs]) - actual) / np.where(spread > 0, spread, np.nan))
-    squares = torch.from_numpy(np.array(errors)).square().nanmean((0, 3))
-    return {"horizon_errors": squares.sqrt()} if squares.isfinite().any() else {}
-
-
-def _forecast(model: GPSSM, reference: Series, scored: Series, begin: int) -> Scores:
-    """A free run over the first held-out window."""
-    begin = begin or min(50, scored.lengths[0] // 2)
-    stop = min(scored.lengths[0], begin + HORIZON)
-    if begin == 0 or stop == begin:
-        return {}
-    y = np.asarray(scored.outputs[0][:stop], float)
-    past = replace(scored, outputs=[y[:begin]], inputs=[scored.inputs[0][:stop]])
-    result = model.mixture.forecast(past, 0, 128, 0)
-    bands = torch.cat([result.mean[None], result.quantile([0.05, 0.95])]).double().cpu()
-    actual = torch.tensor(y[begin:])
-    inside = ((actual >= bands[1]) & (actual <= bands[2])).sum() / (~actual.isnan()).sum().clamp_min(1)
-    shown = torch.from_numpy(busiest_channels(scored, model.likelihood.counts))
-    peer: Scores = {}
-    if not model.likelihood.counts:
-        linear = Autoregression(with_context(reference, reference.whole())[0])
-        run = linear.predict(np.r_[y[:begin], np.nan * y[begin:]], past.inputs[0])[begin:]
-        peer["baseline_rmse"] = float((actual - torch.from_numpy(run)).square().nanmean().sqrt().nan_to_num(0.0))
-        peer |= _by_horizon(model, linear, scored, begin)
-    return peer | {
-        "forecast_rmse": float((actual - bands[0]).square().nanmean().sqrt().nan_to_num(0.0)),
-        "coverage": float(inside),
-        "forecast": torch.cat([actual[None], bands])[..., shown],  # the data, the mean, and the 90% band
-        "forecast_channels": shown.tolist(),
-    }
-
-
-def busiest_channels(series: Series, counts: bool) -> np.ndarray:
-    """The few channels that plots show: the first ones, or the most active units."""
-    order = np.argsort(-column_moments(series.outputs).mean, kind="stable") if counts else np.arange(series.output_dim)
-    return np.sort(order[:SHOWN_CHANNELS])
-
-
-@torch.no_grad()
-def log_density(model: GPSSM, series: Series, split: Split) -> float:
-    """`evaluate`'s first score alone, which is quick."""
-    scored, begins = with_context(model.series(series, None), split.held)
-    scores = (
-        own[begin:] for own, begin in zip(sweeps.log_probs(model, scored, model.smoother, 0), begins, strict=True)
-    )
-    rows = sum(int((~np.isnan(y[begin:])).any(1).sum()) for y, begin in zip(scored.outputs, begins, strict=True))
-    return sum(float(own.sum()) for own in scores) / max(1, rows)
+        if rows_left <= 0:
+            break
+        context_length = min(start, CONTEXT_ROWS)
+        windows.append(Window(trial, start - context_length, min(stop, start + rows_left)))
+        context_lengths.append(context_length)
+        rows_left -= stop - start
+    return series.select(windows), context_lengths
 
 
 @torch.no_grad()
 def evaluate(model: GPSSM, series: Series, split: Split) -> Scores:
-    """The model's scores on the held-out windows, as plain data. Without training windows, the baseline sees all."""
+    """The model's scores on the held-out windows, as storable data. Without training windows, the baseline sees all."""
     series = model.series(series, None)
-    scored, begins = with_context(series, split.held)
-    reference = series.select(split.train or split.held)
-    name, baseline = _baseline(model, reference, scored)
-    ours = sweeps.log_probs(model, scored, model.smoother, 0)
-    seen = [
-        (~np.isnan(y)).any(1) & (np.arange(len(y)) >= begin) for y, begin in zip(scored.outputs, begins, strict=True)
-    ]
-    held = np.concatenate(seen)
-    own, theirs = torch.cat(ours).double().cpu().numpy()[held], np.concatenate(baseline)[held]
-    if (rows := len(own)) == 0:
-        return {}
-    result: Scores = {
-        "rows": rows,
-        "log_density": float(own.mean()),
-        "baseline": name,
-        "baseline_log_density": float(theirs.mean()),
-        # A spike is rare and says much, so counts keep their extremes.
-        "advantage": float((own - theirs).mean()) if model.likelihood.counts else _capped_mean(own - theirs),
-    }
-    if model.likelihood.counts:
-        spikes = sum(float(np.nansum(y[begin:])) for y, begin in zip(scored.outputs, begins, strict=True))
-        result["bits_per_spike"] = (
-            rows * (result["log_density"] - result["baseline_log_density"]) / (max(spikes, 1) * math.log(2))
-        )
-    if not model.likelihood.can_sample:
-        return result
-    result["ranks"] = rank_histogram(model, scored, begins)
-    result |= _forecast(model, reference, scored, begins[0])
+    scored, context_lengths = with_context(series, split.held)
+    baseline_data = series.select(split.train if split.train else split.held)
+    scores = _density_scores(model, baseline_data, scored, context_lengths)
+    if not scores or not model.likelihood.can_sample:
+        return scores
+    scores["ranks"] = rank_histogram(model, scored, context_lengths)
+
+    # The free run covers the first held-out window.
     first = split.held[0]
-    return result | {"forecast_start": (first.trial, first.start or min(50, scored.lengths[0] // 2))}
+    origin = context_lengths[0]
+    forecast_start = first.start
+    if first.start == 0:
+        origin = min(FREE_RUN_CONTEXT_ROWS, scored.lengths[0] // 2)
+        forecast_start = origin
+    if origin > 0:
+        scores |= _forecast_scores(model, baseline_data, scored, origin)
+    scores["forecast_start"] = (first.trial, forecast_start)
+    return scores
+
+
+@torch.no_grad()
+def log_density(model: GPSSM, series: Series, split: Split) -> float:
+    """`evaluate`'s mean log density alone, which is quick."""
+    scored, context_lengths = with_context(model.series(series, None), split.held)
+    log_densities = sweeps.log_probs(model, scored, model.smoother, SEED)
+    total = sum(float(trial[context:].sum()) for trial, context in zip(log_densities, context_lengths, strict=True))
+    num_rows = int(_scored_rows(scored, context_lengths).sum())
+    return total / max(1, num_rows)
+
+
+def _scored_rows(scored: Series, context_lengths: list[int]) -> np.ndarray:
+    """A mask over all the trials' rows, end to end: those that are held out and have something observed."""
+    masks = []
+    for y, context in zip(scored.outputs, context_lengths, strict=True):
+        mask = (~np.isnan(y)).any(1)
+        mask[:context] = False
+        masks.append(mask)
+    return np.concatenate(masks)
+
+
+def _density_scores(model: GPSSM, baseline_data: Series, scored: Series, context_lengths: list[int]) -> Scores:
+    """The one-step log densities of the model and of the baseline. It is empty if no held-out row is observed."""
+    if model.likelihood.counts:
+        baseline_name = "constant rate"
+        baseline_by_trial = _constant_rate_log_densities(model, baseline_data, scored)
+    else:
+        baseline_name = "linear autoregression"
+        baseline_by_trial = _autoregression_log_densities(baseline_data, scored)
+    model_by_trial = sweeps.log_probs(model, scored, model.smoother, SEED)
+
+    is_scored = _scored_rows(scored, context_lengths)
+    num_rows = int(is_scored.sum())
+    if num_rows == 0:
+        return {}
+    model_densities = torch.cat(model_by_trial).double().cpu().numpy()[is_scored]
+    baseline_densities = np.concatenate(baseline_by_trial)[is_scored]
+    advantages = model_densities - baseline_densities
+    scores: Scores = {
+        "rows": num_rows,
+        "log_density": float(model_densities.mean()),
+        "baseline": baseline_name,
+        "baseline_log_density": float(baseline_densities.mean()),
+    }
+    if not model.likelihood.counts:
+        scores["advantage"] = _winsorised_mean(advantages)
+        return scores
+
+    scores["advantage"] = float(advantages.mean())  # a spike is rare and says much, so counts keep their extremes
+    num_spikes = sum(float(np.nansum(y[context:])) for y, context in zip(scored.outputs, context_lengths, strict=True))
+    nats_gained = num_rows * (scores["log_density"] - scores["baseline_log_density"])
+    scores["bits_per_spike"] = nats_gained / (max(num_spikes, 1) * math.log(2))
+    return scores
+
+
+def _constant_rate_log_densities(model: GPSSM, baseline_data: Series, scored: Series) -> list[np.ndarray]:
+    """(T,) for each trial, with each unit at its mean rate."""
+    moments = column_moments(baseline_data.outputs)
+    rates = moments.mean + 0.5 / np.maximum(moments.observed, 1)  # half a spike more, so that a silent unit may fire
+    log_densities = []
+    for y in scored.outputs:
+        by_unit = model.likelihood.constant_log_density(torch.tensor(np.asarray(y, float)), torch.tensor(rates))
+        log_densities.append(by_unit.nansum(1).numpy())
+    return log_densities
+
+
+def _autoregression_log_densities(baseline_data: Series, scored: Series) -> list[np.ndarray]:
+    """(T,) for each trial, under an ARX model that is tuned for one step."""
+    baseline = _fit_autoregression(baseline_data, horizon=1)
+    log_densities = []
+    for y, u in zip(scored.outputs, scored.inputs, strict=True):
+        by_channel = stats.norm.logpdf(y, baseline.predict(y, u), baseline.std)
+        log_densities.append(np.nansum(by_channel, 1))
+    return log_densities
+
+
+def _fit_autoregression(series: Series, horizon: int | None) -> Autoregression:
+    """On the first MOST_ROWS rows."""
+    first_rows, _ = with_context(series, series.whole())
+    return Autoregression(first_rows, horizon)
+
+
+def _winsorised_mean(values: np.ndarray) -> float:
+    """The mean, with a hundredth of the rows, and at least three, capped on either side: no glitch decides it."""
+    num_capped = max(3, len(values) // 100)
+    num_capped = min(num_capped, (len(values) - 1) // 2)  # which leaves the median
+    ordered = np.sort(values)
+    return float(values.clip(ordered[num_capped], ordered[-1 - num_capped]).mean())
+
+
+def rank_histogram(model: GPSSM, scored: Series, begins: list[int]) -> Tensor:
+    """How many values fall in each of 20 equally likely slices of their one-step predictions: even, if calibrated.
+
+    `begins` holds the first row to rank in each trial.
+    """
+    dynamics = model.transition.dynamics()
+    windows = []
+    for trial, length in enumerate(scored.lengths[:RANKED_TRIALS]):
+        windows.append(Window(trial, 0, min(length, begins[trial] + RANKED_ROWS)))
+    ranked = scored.select(windows)
+
+    ranks = [torch.zeros(0, dtype=torch.float64)]
+    for piece in sweeps.pieces(model, ranked, model.smoother, RANK_DRAWS, SEED, causal=True):
+        trial, start, stop = piece.window
+        first = max(start, begins[trial] - 1)  # a row is predicted from the state before it
+        if stop - first >= 2:
+            states = piece.states[:, first - start : -1]
+            ranks.append(_one_step_ranks(model, dynamics, ranked, Window(trial, first, stop), states))
+    return torch.histc(torch.cat(ranks), RANK_BINS, 0, 1)
+
+
+def _one_step_ranks(model: GPSSM, dynamics: Dynamics, series: Series, window: Window, states: Tensor) -> Tensor:
+    """The rank, scaled to [0, 1), of each observed value after the window's first row.
+
+    `states` (S, T − 1, D) are draws from the filter at every row but the last.
+    """
+    trial, start, stop = window
+    inputs = model.batch(series, [Window(trial, start, stop - 1)]).inputs[0]
+    targets = model.batch(series, [Window(trial, start + 1, stop)])
+    actual = targets.outputs[0]
+    with seeded(trial, model.device):
+        next_states = []
+        for path in states:
+            mean, variance, _ = dynamics.step(join(path.double(), inputs))
+            next_states.append(mean + variance.sqrt() * seeds.normal(mean))
+        draws = model.likelihood.draw(targets, torch.stack(next_states).unsqueeze(0))[0]
+        num_below = (draws < actual).sum(0)
+        num_tied = (draws == actual).sum(0)
+        ranks = num_below + seeds.uniform(actual) * (1 + num_tied)  # ties, common among counts, are broken at random
+    return (ranks / (RANK_DRAWS + 1))[~actual.isnan()].cpu()
+
+
+def _forecast_scores(model: GPSSM, baseline_data: Series, scored: Series, origin: int) -> Scores:
+    """Of a free run over the first scored trial, from the row `origin` on."""
+    stop = min(scored.lengths[0], origin + FREE_RUN_ROWS)
+    y = np.asarray(scored.outputs[0][:stop], float)
+    past = replace(scored, outputs=[y[:origin]], inputs=[scored.inputs[0][:stop]])
+    actual = torch.tensor(y[origin:])
+    forecast = model.mixture.forecast(past, 0, FREE_RUN_SAMPLES, SEED)
+    mean = forecast.mean.double().cpu()
+    lower, upper = forecast.quantile(BAND_QUANTILES).double().cpu()
+
+    scores: Scores = {}
+    if not model.likelihood.counts:
+        baseline = _fit_autoregression(baseline_data, horizon=None)
+        scores["baseline_rmse"] = _rmse(actual, torch.from_numpy(_baseline_forecast(baseline, past)))
+        horizon_errors = _errors_by_horizon(model, baseline, scored, origin)
+        if horizon_errors.isfinite().any():
+            scores["horizon_errors"] = horizon_errors
+
+    num_covered = ((actual >= lower) & (actual <= upper)).sum()
+    num_observed = (~actual.isnan()).sum()
+    shown_channels = busiest_channels(scored, model.likelihood.counts).tolist()
+    scores["forecast_rmse"] = _rmse(actual, mean)
+    scores["coverage"] = float(num_covered / num_observed.clamp_min(1))
+    scores["forecast"] = torch.stack([actual, mean, lower, upper])[..., shown_channels]
+    scores["forecast_channels"] = shown_channels
+    return scores
+
+
+def _baseline_forecast(baseline: Autoregression, past: Series) -> np.ndarray:
+    """For the rows of a single trial that have inputs and no outputs yet."""
+    (y,) = past.outputs
+    (u,) = past.inputs
+    unknown = np.full((len(u) - len(y), past.output_dim), np.nan)
+    return baseline.predict(np.concatenate([y, unknown]), u)[len(y) :]
+
+
+def _rmse(actual: Tensor, predicted: Tensor) -> float:
+    """Over the observed values, or 0 if there are none."""
+    return float((actual - predicted).square().nanmean().sqrt().nan_to_num(0.0))
+
+
+def _errors_by_horizon(model: GPSSM, baseline: Autoregression, scored: Series, first_origin: int) -> Tensor:
+    """The RMSE (2, H) of the model and of the baseline, in standard deviations, over origins in the first trial."""
+    y = np.asarray(scored.outputs[0], float)
+    u = scored.inputs[0]
+    horizon = min(LONGEST_HORIZON, (len(y) - first_origin + 1) // 2)
+    std = column_moments([y]).std
+    scale = np.where(std > 0, std, np.nan)  # leaves a constant channel out
+    origins = np.unique(np.linspace(first_origin, len(y) - horizon, FORECAST_ORIGINS).astype(int))
+
+    errors = []
+    for origin in origins:
+        start = max(0, origin - CONTEXT_ROWS)
+        stop = origin + horizon
+        past = replace(scored, outputs=[y[start:origin]], inputs=[u[start:stop]])
+        model_forecast = model.mixture.forecast(past, 0, FORECAST_SAMPLES, SEED).mean.cpu().numpy()
+        forecasts = np.stack([model_forecast, _baseline_forecast(baseline, past)])
+        errors.append((forecasts - y[origin:stop]) / scale)
+    squared_errors = torch.from_numpy(np.array(errors)).square()  # (origins, 2, H, E)
+    return squared_errors.nanmean((0, 3)).sqrt()
+
+
+def busiest_channels(series: Series, counts: bool) -> np.ndarray:
+    """The few channels that plots show: the first ones, or the most active units."""
+    if not counts:
+        return np.arange(min(series.output_dim, SHOWN_CHANNELS))
+    by_falling_rate = np.argsort(-column_moments(series.outputs).mean, kind="stable")
+    return np.sort(by_falling_rate[:SHOWN_CHANNELS])
