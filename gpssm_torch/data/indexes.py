@@ -187,7 +187,7 @@ def _calendar_step(indexes: Sequence[pd.Index]) -> Step | None:
         return None
     if first.freqstr == "B":  # ordinary business days are counted from the stamps, which allows gaps
         return None
-    if not first.freq.name.lstrip("-").startswith(CALENDAR_PREFIXES):
+    if not first.freq.rule_code.startswith(CALENDAR_PREFIXES):
         return None
     return Step(1.0, first.freqstr)
 

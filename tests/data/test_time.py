@@ -53,6 +53,15 @@ def test_skipped_stamps_are_gaps_and_a_forecast_continues_the_index(index):
     assert list(ahead.index) == list(index[70:]) and list(ahead) == ["temp", "temp_std", "temp_q05", "temp_q95"]
 
 
+@pytest.mark.parametrize(
+    ("freq", "step"), [("h", Step(3600, "second")), ("B", Step(1, "business day")), ("2SME", Step(1, "2SME-15"))]
+)
+def test_a_declared_frequency_is_read_without_a_warning(freq, step):
+    y = Y.set_axis(pd.date_range("2024-01-15", periods=80, freq=freq))
+    with warnings.catch_warnings(action="error"):
+        assert as_series(y).conventions.step == step
+
+
 def test_inputs_are_aligned_by_index(model):
     expected = model.forecast(Y[10:60].to_numpy(), 5, U[10:65].to_numpy(), seed=0).samples
     assert torch.equal(model.forecast(Y[10:60], 5, U, seed=0).samples, expected)
