@@ -1,1 +1,1 @@
-"""The paper's loop: one step, its step sizes and its minibatches."""
+"""Stochastic variational inference: the paper's Algorithm 1. Begin with `learner.py`, which holds one iteration."""

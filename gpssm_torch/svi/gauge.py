@@ -1,10 +1,15 @@
 """Keeping a population's states at unit variance.
 
 Their scale is arbitrary, as the loadings can undo it. Left free, it grows to escape the prior on the loadings, and
-the states then leave the inducing points behind.
+the states then leave the inducing points behind. With S for the diagonal matrix of the states' standard deviations,
+
+    x → S⁻¹ x      A → S⁻¹ A S      [B b] → S⁻¹ [B b]      g(x) → S⁻¹ g(S x)      Q → S⁻² Q      C → C S
+
+gives the same distribution of the data.
 """
 
 import torch
+from torch import Tensor
 
 from gpssm_torch.ssm.member import Member
 from gpssm_torch.svi.choices import Choices
@@ -12,32 +17,36 @@ from gpssm_torch.svi.choices import Choices
 
 def has_free_scale(model: Member, settings: Choices) -> bool:
     """Whether the model is a population in which nothing that the user chose depends on the states' units."""
-    plain = model.likelihood.is_rescalable and model.transition.gp.is_rescalable()
-    return (
-        model.likelihood.is_population
-        and plain
-        and not (settings.fixed or settings.priors or model.transition.integrators)
-    )
+    if settings.fixed or settings.priors or model.transition.integrators:
+        return False
+    likelihood = model.likelihood
+    return likelihood.is_population and likelihood.is_rescalable and model.transition.gp.is_rescalable()
 
 
 @torch.no_grad()
-def normalise(model: Member, curvatures: dict[str, torch.Tensor]) -> None:
-    """Divide the states by their standard deviations, in place. The distribution of the data does not change."""
-    transition, likelihood = model.transition, model.likelihood
-    scale = transition.moments()[1].diagonal().sqrt()
+def normalise(model: Member, curvatures: dict[str, Tensor]) -> None:
+    """Divide the states by their standard deviations, in place. The `curvatures` of `LinearMaps` follow."""
+    transition = model.transition
+    _, covariance = transition.moments()
+    scale = covariance.diagonal().sqrt()
+    covariance_scale = torch.outer(scale, scale)
 
-    def padded(width: int) -> torch.Tensor:
-        return torch.nn.functional.pad(scale, (0, width - len(scale)), value=1.0)
-
-    transition.linear.mul_(padded(transition.linear.shape[1]) / scale.unsqueeze(1))
+    transition.linear.mul_(_column_scales(scale, transition.linear.shape[1]) / scale.unsqueeze(1))
     transition.log_noise.sub_(2 * scale.log())
     transition.initial_mean.div_(scale)
-    transition.initial_covariance.div_(torch.outer(scale, scale))
+    transition.initial_covariance.div_(covariance_scale)
     if transition.occupied is not None:
-        transition.occupied = transition.occupied / torch.cat([scale[None], torch.outer(scale, scale)])
-    transition.gp.rescale(padded(transition.state_dim + transition.input_dim), scale)
-    likelihood.rescale(scale)
+        transition.occupied = transition.occupied / torch.cat([scale[None], covariance_scale])
+    transition.gp.rescale(_column_scales(scale, transition.state_dim + transition.input_dim), scale)
+    model.likelihood.rescale(scale)
+
     for name, curvature in curvatures.items():
-        columns = padded(curvature.shape[-1])
-        rows = scale.square()[:, None, None] if name == "linear" else 1.0
-        curvatures[name] = curvature * rows / torch.outer(columns, columns)
+        if name == "linear":  # each row of the transition's is weighted by its own entry of Q⁻¹
+            curvature = curvature * scale.square()[:, None, None]
+        columns = _column_scales(scale, curvature.shape[-1])
+        curvatures[name] = curvature / torch.outer(columns, columns)
+
+
+def _column_scales(state_scales: Tensor, width: int) -> Tensor:
+    """(width,) for a map whose first columns take the states. The other columns keep their units."""
+    return torch.nn.functional.pad(state_scales, (0, width - len(state_scales)), value=1.0)

@@ -1,4 +1,28 @@
-"""One iteration of the paper's Algorithm 1. The Lightning module, the search over starts and streams call it."""
+"""One iteration of Algorithm 1 of the paper (Frigola, Chen and Rasmussen, 2014).
+
+The bound L(q(u), q(x), θ) of eq. 9 is raised in each of its arguments in turn. At the state and inputs of row t, the
+GP has the mean A u and the variance B given its inducing values u. With m for the linear part, and q(u) = N(μ, Σ):
+
+    q*(x) ∝ p(x₀) ∏ p(y[t] | x[t]) exp(−tr(Q⁻¹ (B + A Σ Aᵀ)) / 2) N(x[t + 1] | m + A μ, Q)          eq. 12
+
+    η₁* = Q⁻¹ ∑ ⟨Aᵀ (x[t + 1] − m)⟩        η₂* = −(K⁻¹ + Q⁻¹ ∑ ⟨Aᵀ A⟩) / 2                          eq. 11
+
+    η ← η + ρ (η* − η)                     θ ← θ + λ ∇L
+
+η holds the natural parameters of q(u), K is the prior covariance of u, and ⟨·⟩ is a mean over samples of q*(x). On a
+minibatch the sums are weighted to stand for all the rows (eq. 14). θ is the kernel, the inducing points and the noises.
+
+Each departure from the paper has a module:
+
+    linear.py      The linear parts are solved, and take no gradient steps.
+    natural.py     q(u) is whitened, so η has to follow θ.
+    priors.py      θ has priors.
+    optimiser.py   θ's step is Adam's.
+    gauge.py       A population's states are held at unit variance.
+    recovery.py    A step whose filter has lost the state goes back to an earlier model.
+
+The Lightning module, the search over starts and online refits all call `Learner.step`.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,9 +31,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from gpssm_torch.data.batch import Batch
 from gpssm_torch.data.series import Series
 from gpssm_torch.gp.posterior import Basis, Posterior
-from gpssm_torch.gp.sparse import SparseGP
 from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.smoothers.kalman import KalmanSmoother
@@ -20,71 +44,47 @@ from gpssm_torch.ssm.samples import Samples
 from gpssm_torch.svi import gauge
 from gpssm_torch.svi.choices import Choices
 from gpssm_torch.svi.linear import LinearMaps
+from gpssm_torch.svi.natural import NaturalStep
+from gpssm_torch.svi.optimiser import make_adam, set_step_size
+from gpssm_torch.svi.priors import HYPERPRIORS as HYPERPRIORS
+from gpssm_torch.svi.priors import log_prior
+from gpssm_torch.svi.recovery import Recovery
+from gpssm_torch.svi.recovery import TrainingError as TrainingError
 from gpssm_torch.svi.segments import MANY_TRIALS, Minibatch
 
+# More samples give η* and the gradient less noise, and each costs an evaluation of the kernel.
 SAMPLED_ROWS = 2000  # a step draws about this many states, in as many paths as that takes
-# The data hold a slow mode so loosely that sampling noise makes it wander. The linear part, which costs little for
-# each path, therefore gets this many where they are nearly free.
-CHEAP_PATHS = 16
-NOISE_FLOOR = 1e-7  # of a standardised variance
-INDUCING_PACE = 0.2  # inducing points move more slowly than logarithms do
-HYPERPRIORS = {"outputscale": (0.03, 3.0), "lengthscale": (4.0, 1.5)}  # medians, and deviations of the logarithm
-SAVE_EVERY = 10
-MOST_RECOVERIES = 5
-LOST = 2.0  # a fall in the bound, in nats per value, that means that the filter has lost the state
+MOST_PATHS = 8
+# The data hold a slow mode so loosely that sampling noise makes it wander. The linear part needs no kernel, and the
+# Kalman smoother's paths are nearly free, so under that smoother the linear part gets more of them.
+KALMAN_PATHS = 16
 
+# The range of a noise's variance, in standard units. It only keeps the arithmetic finite.
+NOISE_FLOOR = 1e-7
+LOG_NOISE_CEILING = 12.0
 
 Model = TypeVar("Model", bound=Member)
 
 
-class TrainingError(ValueError):
-    """Training failed, and the message says what to change."""
-
-
 class Outcome(NamedTuple):
-    bound: float  # per row, before the step
-    ess: float
+    """What a step's sweep says about the model as it was before the step."""
 
-
-def learns_first_state(model: Member, series: Series, minibatch: Minibatch) -> bool:
-    """Whether a step sees enough whole trials of counts. Otherwise p(x₀) has the moments of all the states."""
-    lengths = series.lengths
-    whole = all(window.stop - window.start == lengths[window.trial] for window in minibatch.windows)
-    return model.likelihood.counts and len(lengths) >= MANY_TRIALS and whole
-
-
-def _same(tensor: Tensor) -> Tensor:
-    return tensor
+    bound: float  # per row
+    ess: float  # the mean effective sample size, as a share of the particles
 
 
 class Learner(Generic[Model]):
     """Learns `model` in place. `average` takes a mean over processes, for whatever does not go through autograd."""
 
     def __init__(self, model: Model, smoother: Smoother, settings: Choices) -> None:
-        self.model, self.smoother, self.settings = model, smoother, settings
-        self.average: Callable[[Tensor], Tensor] = _same
+        self.model = model
+        self.smoother = smoother
+        self.settings = settings
+        self.average: Callable[[Tensor], Tensor] = _mean_of_one_process
         self.maps = LinearMaps(model, settings)
-        self.recoveries, self.steps = 0, 0
-        self.safe: dict[str, Any] | None = None  # the last state that is known to be sound
-        self.last: Samples | None = None
+        self.recovery = Recovery(model)
         self.gps = [gp for gp in (model.transition.gp, model.likelihood.gp) if gp is not None]
-
-    def make_optimizer(self) -> torch.optim.Adam:
-        points = {id(gp.variational_strategy.inducing_points) for gp in self.gps}
-        table, names = parameters.quantities(self.model), set(self.maps.fixed) - set(self.maps.partly)
-        # Known physics is solved at the start, as the linear part is in each step. Adam's steps would wreck it.
-        held = {id(table[name].parameter) for name in names} | set(
-            map(id, self.model.physics.parameters() if self.model.physics else ())
-        )
-        learned = [
-            parameter for parameter in self.model.parameters() if parameter.requires_grad and id(parameter) not in held
-        ]
-        idle = torch.zeros(1, device=self.model.device, requires_grad=True)  # Adam refuses an empty list
-        groups = [
-            {"params": [idle, *(p for p in learned if id(p) not in points)], "pace": 1.0},
-            {"params": [p for p in learned if id(p) in points], "pace": INDUCING_PACE},
-        ]
-        return torch.optim.Adam(groups, betas=(0.8, 0.98), fused=self.model.device.type == "cpu")
+        self.last: Samples | None = None  # those of the latest sound step
 
     def step(
         self,
@@ -95,161 +95,153 @@ class Learner(Generic[Model]):
         optimizer: Any,
         backward: Callable[[Tensor], Any] = Tensor.backward,
     ) -> Outcome:
-        """Smooth, then step in η and θ. `rates` holds ρ, and λ as a share of the learning rate."""
-        (rho, pace), model = rates, self.model
-        batch, weights = model.batch(series, minibatch.windows), torch.from_numpy(minibatch.weights)
-        count = min(8, math.ceil(SAMPLED_ROWS / (minibatch.weights > 0).sum()))
-        auxiliary = auxiliary_model(model.transition, model.likelihood, batch, model.dtype, self.settings.objective)
-        sweep = self.smoother.run(auxiliary, CHEAP_PATHS if isinstance(self.smoother, KalmanSmoother) else count, seed)
-        outcome = self._judge(sweep, weights.to(model.device), sum(series.lengths))
+        """One iteration on a `minibatch` of the `series`. `rates` holds ρ, and λ as a share of the learning rate."""
+        rho, lambda_share = rates
+        num_rows = sum(series.lengths)
         optimizer.zero_grad()
-        if not self._sound(outcome, minibatch):
-            self._recover(optimizer)
-            optimizer.step()  # it has no gradients, but Lightning counts its steps
-            return Outcome(self.safe["bound"] if self.safe else outcome.bound, outcome.ess)
-        if self.steps % SAVE_EVERY == 0:
-            self.safe = {"bound": outcome.bound, "rows": sum(series.lengths), "judged": True}
-            self.safe["tensors"] = {name: value.clone() for name, value in model.state_dict().items()}
-        self.steps += 1
-        self.last = samples = every_path = Samples.of(batch, sweep.states, sweep.successors, weights)
-        if sweep.states.shape[1] > count:
-            self.last = samples = Samples.of(batch, sweep.states[:, :count], sweep.successors[:, :count], weights)
-        old = [gp.frozen_basis() for gp in self.gps]
-        old_mean = model.transition.prior_mean(old[0], old[0].points)
-        self.maps.update_transition(every_path, rho, self.average, learns_first_state(model, series, minibatch))
+
+        # Sample q*(x), eq. 12.
+        batch = self.model.batch(series, minibatch.windows)
+        sweep = self._smooth(batch, minibatch, seed)
+        outcome = self._outcome(sweep, minibatch, num_rows)
+        if not self.recovery.is_sound(outcome.bound, minibatch):
+            return self._recover(outcome, optimizer)
+        self.recovery.note_sound_step(outcome.bound, num_rows)
+        samples, all_samples = _arrange_samples(batch, sweep, minibatch)
+        self.last = samples
+
+        # Solve the linear parts. Before that, note the prior that η is relative to.
+        natural = NaturalStep(self.model, rho, self.average)
+        self.maps.update_transition(all_samples, rho, self.average, learns_first_state(self.model, series, minibatch))
         self.maps.update_emission(samples, rho, self.average)
-        objective = self.objective(samples, rho, old, old_mean)
+
+        # η ← η + ρ (η* − η), and with that q(u), the bound as a function of θ.
+        objective = self.step_natural(natural, samples)
+
+        # θ ← θ + λ ∇L.
         if objective.requires_grad:
-            backward(-objective / sum(series.lengths))
-        for group in optimizer.param_groups:
-            group["lr"] = self.settings.learning_rate * group["pace"] * pace * 0.7**self.recoveries
+            backward(-objective / num_rows)
+        set_step_size(optimizer, self.settings.learning_rate, lambda_share, self.recovery.count)
         optimizer.step()
-        self._settle(samples, rho, old, model.transition.prior_mean(old[0], old[0].points))
-        if gauge.has_free_scale(model, self.settings):
-            gauge.normalise(model, self.maps.curvatures)
+        self._constrain_parameters()
+
+        # Express η under the new θ.
+        natural.follow_parameters(lambda basis: self._transition_evidence(basis, samples)[0])
+        if gauge.has_free_scale(self.model, self.settings):
+            gauge.normalise(self.model, self.maps.curvatures)
         return outcome
 
-    def objective(self, samples: Samples, rho: float, old: list[Basis], old_mean: Tensor) -> Tensor:
-        """The bound, up to q(x)'s entropy, as a function of θ. On the way, η takes its step.
+    def step_natural(self, natural: NaturalStep, samples: Samples) -> Tensor:
+        """Step η towards η*. Returns the terms of eq. 9 that depend on θ, plus θ's log prior, ready for `backward`."""
+        emission_gp = self.model.likelihood.gp
+        basis = self.model.transition.gp.basis()
+        emission_basis = None if emission_gp is None else emission_gp.basis()
 
-        At ρ = 1 the optimal q(u) is plugged in, as in the paper. Otherwise the gradient holds fixed what the earlier
-        steps have said about the function, and not η itself, which means another function once θ moves.
-        """
-        transition, likelihood = self.model.transition, self.model.likelihood
-        bases = [gp.basis() for gp in self.gps]
-        statistics, rest = transition.evidence(bases[0], *samples[3:], objective=self.settings.objective)
-        held = statistics
-        if rho < 1:
-            held = self._carried(
-                transition.gp, bases[0], old[0], transition.prior_mean(bases[0], old[0].points) - old_mean
-            )
-        self._step_natural(transition.gp, held, statistics, rho)
-        q = (held if rho < 1 else transition.gp.variational_strategy.absorbed()).posterior()
-        total = rest + statistics.expected_log(q) - q.kl() + self._log_prior()
-        posterior = None
-        if likelihood.gp is not None:
-            held = self._carried(likelihood.gp, bases[1], old[1])
-            posterior = Posterior(bases[1], held.posterior())
-            total = total - posterior.q.kl()
-        elif not any(parameter.requires_grad for parameter in likelihood.parameters()):
-            return total
-        fit, target, share = likelihood.bound_term(samples, posterior)
-        if target is not None:
-            self._step_natural(self.gps[1], held, target, rho * share)
-        return total + (fit * samples.row_weights).sum()
+        # η* of eq. 11 or 14, less the prior's share. The rest of ∑ ⟨Φ⟩ does not involve u.
+        optimum, rest = self._transition_evidence(basis, samples)
+        q = natural.step_transition(basis, optimum)
 
-    def _log_prior(self) -> Tensor | float:
-        registered = [entry for gp in self.gps for entry in gp.named_priors()]
-        total = sum(prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in registered)
-        return total + self._default_log_prior() + parameters.log_prior(self.model, self.settings.priors or {})
+        transition_terms = rest + optimum.expected_log(q) - q.kl()
+        prior_terms = log_prior(self.model, self.gps, self.settings)
+        return transition_terms + prior_terms + self._step_emission(natural, emission_basis, samples)
 
-    def _default_log_prior(self) -> Tensor | float:
-        """Vague log-normal priors on the default kernel. A GP that the data do not need then stays as a small doubt
-        about the linear part, where it would otherwise vanish and claim that the system is exactly linear."""
-        if self.settings.kernel is not None:
-            return 0.0
-        kernel, given = self.model.transition.gp.covar_module, self.settings.priors or {}
-        raw = {
-            "outputscale": kernel.raw_outputscale,
-            "lengthscale": getattr(kernel.base_kernel, "raw_lengthscale", None),
-        }
-        terms = (
-            (raw[name] - math.log(median)) / width
-            for name, (median, width) in HYPERPRIORS.items()
-            if name not in given and raw[name] is not None
-        )
-        return -0.5 * sum(term.square().sum() for term in terms)
+    def _step_emission(self, natural: NaturalStep, basis: Basis | None, samples: Samples) -> Tensor | float:
+        """∑ ⟨log p(y[t] | x[t])⟩. A GP emission, which has a `basis`, also pays its KL and steps its own η."""
+        likelihood = self.model.likelihood
+        if basis is None:
+            if not any(parameter.requires_grad for parameter in likelihood.parameters()):
+                return 0.0
+            row_terms, _, _ = likelihood.bound_term(samples, None)
+            return (row_terms * samples.row_weights).sum()
 
-    @staticmethod
-    def _carried(gp: SparseGP, basis: Basis, old: Basis, drift: Tensor | None = None) -> Statistics:
-        statistics = gp.variational_strategy.absorbed()
-        return basis.transport(statistics, old, torch.zeros_like(statistics.shift) if drift is None else drift, None)
+        absorbed = natural.absorbed_by_emission(basis)
+        q = absorbed.posterior()
+        divergence = q.kl()
+        row_terms, optimum, rho_share = likelihood.bound_term(samples, Posterior(basis, q))
+        if optimum is not None:
+            natural.step_emission(absorbed, optimum, rho_share)
+        return (row_terms * samples.row_weights).sum() - divergence
 
-    @torch.no_grad()
-    def _step_natural(self, gp: SparseGP, held: Statistics, fresh: Statistics, rho: float) -> None:
-        gp.variational_strategy.set_optimum(held)
-        gp.variational_strategy.step(Statistics(*(self.average(part.detach()) for part in fresh)), rho)
+    def _smooth(self, batch: Batch, minibatch: Minibatch, seed: int) -> Sweep:
+        model = self.model
+        auxiliary = auxiliary_model(model.transition, model.likelihood, batch, model.dtype, self.settings.objective)
+        num_paths = KALMAN_PATHS if isinstance(self.smoother, KalmanSmoother) else _num_paths(minibatch)
+        return self.smoother.run(auxiliary, num_paths, seed)
 
-    @torch.no_grad()
-    def _settle(self, samples: Samples, rho: float, old: list[Basis], old_mean: Tensor) -> None:
-        """Keep θ in range, and bring η up to date with it."""
-        transition, likelihood = self.model.transition, self.model.likelihood
-        for parameter in (transition.log_noise, *likelihood.log_noises()):
-            if parameter.requires_grad:
-                parameter.clamp_(math.log(NOISE_FLOOR), 12.0)
-        if self.maps.partly:
-            parameters.fix(self.model, self.maps.partly)
-        for gp, before in zip(self.gps, old, strict=True):
-            gp.keep_in_range()
-            basis = gp.frozen_basis()
-            if gp is not transition.gp:
-                statistics = self._carried(gp, basis, before)
-            elif rho < 1:
-                statistics = self._carried(gp, basis, before, transition.prior_mean(basis, before.points) - old_mean)
-            else:
-                fresh = transition.evidence(basis, *samples[3:], objective=self.settings.objective)[0]
-                statistics = Statistics(*map(self.average, fresh))
-            gp.variational_strategy.set_optimum(statistics)
-
-    def _judge(self, sweep: Sweep, weights: Tensor, rows: int) -> Outcome:
-        """The bound, log Z − KL, which the filter yields for free."""
-        bound = (sweep.log_evidence * weights).sum() - sum(gp.posterior().q.kl() for gp in self.gps)
+    def _outcome(self, sweep: Sweep, minibatch: Minibatch, num_rows: int) -> Outcome:
+        """At q*(x) the bound is log Z − KL(q(u) ‖ p(u)), and the filter yields eq. 12's normaliser Z for free."""
+        weights = torch.from_numpy(minibatch.weights).to(self.model.device)
+        log_normaliser = (sweep.log_evidence * weights).sum()
+        divergence = sum(gp.posterior().q.kl() for gp in self.gps)
+        bound = (log_normaliser - divergence) / num_rows
+        bound = bound + 0 * sweep.states.sum()  # NaN if any state is not finite
         ess = (sweep.ess * weights).sum() / weights.sum()
-        return Outcome(*self.average(torch.stack([bound / rows + 0 * sweep.states.sum(), ess])).tolist())
+        return Outcome(*self.average(torch.stack([bound, ess])).tolist())  # one wait for the device serves both
 
-    def _sound(self, outcome: Outcome, minibatch: Minibatch) -> bool:
-        if not math.isfinite(outcome.bound):
-            return False
-        # Only bounds on the same rows can be compared.
-        if not (self.safe and self.safe["judged"] and self.safe["rows"] == (minibatch.weights == 1).sum()):
-            return True
-        return outcome.bound > self.safe["bound"] - LOST * self.model.likelihood.output_dim
+    def _transition_evidence(self, basis: Basis, samples: Samples) -> tuple[Statistics, Tensor]:
+        return self.model.transition.evidence(
+            basis, samples.z, samples.successors, samples.weights, objective=self.settings.objective
+        )
 
     @torch.no_grad()
-    def _recover(self, optimizer: Any) -> None:
-        """Go back to the last sound state, with more process noise and shorter steps."""
-        self.recoveries += 1
-        if self.safe is None or self.recoveries > MOST_RECOVERIES:
-            raise TrainingError(
-                "Training failed: the filter lost the state, or a factorisation failed, and backing off did not help. "
-                'For outliers, set likelihood="student_t". Otherwise lower state_dim or learning_rate, raise '
-                "num_particles, or loosen what is fixed."
-            )
-        self.model.load_state_dict(self.safe["tensors"])
-        if self.model.transition.log_noise.requires_grad:
-            self.model.transition.log_noise.add_(self.recoveries)
-        self.safe["judged"] = False
+    def _constrain_parameters(self) -> None:
+        """Bring θ back into its range, and restore the fixed entries of parameters that are learned in part."""
+        for log_noise in (self.model.transition.log_noise, *self.model.likelihood.log_noises()):
+            if log_noise.requires_grad:
+                log_noise.clamp_(math.log(NOISE_FLOOR), LOG_NOISE_CEILING)
+        if self.maps.partly_fixed:
+            parameters.fix(self.model, self.maps.partly_fixed)
+        for gp in self.gps:
+            gp.keep_in_range()
+
+    def _recover(self, failed: Outcome, optimizer: Any) -> Outcome:
+        """Go back to the last sound model, forget the running averages since, and report that model's bound."""
+        bound = self.recovery.roll_back()
         self.maps.curvatures.clear()
         optimizer.state.clear()
+        optimizer.step()  # it has no gradients, but Lightning counts its steps
+        return Outcome(bound, failed.ess)
+
+    def make_optimizer(self) -> torch.optim.Adam:
+        """The optimiser that `step` takes."""
+        wholly_fixed = set(self.maps.fixed) - set(self.maps.partly_fixed)
+        return make_adam(self.model, self.gps, wholly_fixed)
+
+    @property
+    def recoveries(self) -> int:
+        return self.recovery.count
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "recoveries": self.recoveries,
-            "steps": self.steps,
-            "safe": self.safe,
-            "curvatures": self.maps.curvatures,
-        }
+        return {**self.recovery.state_dict(), "curvatures": self.maps.curvatures}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.recoveries, self.steps, self.safe = state["recoveries"], state["steps"], state["safe"]
+        self.recovery.load_state_dict(state)
         self.maps.curvatures = dict(state["curvatures"])
+
+
+def learns_first_state(model: Member, series: Series, minibatch: Minibatch) -> bool:
+    """Whether a step sees enough whole trials of counts. Otherwise p(x₀) has the moments of all the states."""
+    lengths = series.lengths
+    whole = all(window.stop - window.start == lengths[window.trial] for window in minibatch.windows)
+    return model.likelihood.counts and len(lengths) >= MANY_TRIALS and whole
+
+
+def _num_paths(minibatch: Minibatch) -> int:
+    """How many sampled paths the GPs and the emission learn from."""
+    counted_rows = (minibatch.weights > 0).sum()
+    return min(MOST_PATHS, math.ceil(SAMPLED_ROWS / counted_rows))
+
+
+def _arrange_samples(batch: Batch, sweep: Sweep, minibatch: Minibatch) -> tuple[Samples, Samples]:
+    """The samples that the GPs and the emission learn from, and all that the sweep drew, for the linear dynamics."""
+    weights = torch.from_numpy(minibatch.weights)
+    all_samples = Samples.of(batch, sweep.states, sweep.successors, weights)
+    num_paths = _num_paths(minibatch)
+    if sweep.states.shape[1] <= num_paths:
+        return all_samples, all_samples
+    samples = Samples.of(batch, sweep.states[:, :num_paths], sweep.successors[:, :num_paths], weights)
+    return samples, all_samples
+
+
+def _mean_of_one_process(value: Tensor) -> Tensor:
+    return value

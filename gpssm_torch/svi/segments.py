@@ -1,5 +1,11 @@
-"""Which rows a training step sees, and what each of them counts for."""
+"""Which rows a training step sees, and what each of them counts for.
 
+The bound and η* are sums over rows, so segments drawn at random estimate them without bias once each row is weighted
+by the inverse of how often it is drawn: the T / S of the paper's eq. 14. q(x) at a row hardly depends on distant
+rows (section 4), so a segment is smoothed with only a buffer on either side, whose rows have no weight.
+"""
+
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -7,11 +13,17 @@ import numpy as np
 
 from gpssm_torch.data.series import Series, Window
 
+# These three trade the time of a step against its noise.
 BATCH_ROWS = 3000  # more rows than this, padding included, are learned by SVI
 STEP_ROWS = 2400  # about how many rows an SVI step counts
-PILOT_ROWS = 3000
-MANY_TRIALS = 8  # show how a trial begins
+PILOT_ROWS = 3000  # starting points are compared on about so many rows,
+PILOT_PIECES = 4  # from at least so many places in the record
+
+MANY_TRIALS = 8  # enough to show how a trial begins, and to be sampled whole
 SHORT_ROWS = 50  # the PyTorch path pays for each row in turn, and little for more sequences side by side
+
+LEAST_OBSERVED_SHARE = 0.25  # a stretch with fewer readings, over those of the fullest stretch, is mostly a gap
+WIDER_SEARCH = 8  # how many times more stretches are looked at when gaps spoil the first choice
 
 
 class Minibatch(NamedTuple):
@@ -24,65 +36,116 @@ class Minibatch(NamedTuple):
 class Segments(NamedTuple):
     """The shape of an SVI step."""
 
-    length: int
-    number: int
-    buffer: int
+    length: int  # the rows that count in a segment
+    number: int  # of segments
+    buffer: int  # the rows on either side that are only smoothed
 
 
 def suits_batch(series: Series) -> bool:
+    """Whether every step can afford all the rows."""
     return len(series.lengths) * max(series.lengths) <= BATCH_ROWS
 
 
 def everything(series: Series) -> Minibatch:
+    """All the rows, each counted once."""
+    return Minibatch(series.whole(), _within(np.array(series.lengths)).astype(float))
+
+
+def random_segments(series: Series, shape: Segments, seed: int) -> Minibatch:
+    """The minibatch of an SVI step. Many trials that are no longer than a segment are taken whole."""
     lengths = np.array(series.lengths)
-    return Minibatch(series.whole(), (np.arange(lengths.max()) < lengths[:, None]).astype(float))
+    rng = np.random.default_rng(seed)
+    if len(lengths) >= MANY_TRIALS and shape.length >= lengths.max():
+        return _random_trials(lengths, shape.number, rng)
+    return _stratified_segments(lengths, shape, rng)
+
+
+def _within(lengths: np.ndarray) -> np.ndarray:
+    """(B, T): which rows of a padded batch belong to sequences of these `lengths`."""
+    return np.arange(lengths.max()) < lengths[:, None]
+
+
+def _random_trials(lengths: np.ndarray, number: int, rng: np.random.Generator) -> Minibatch:
+    trials = rng.permutation(len(lengths))[:number].tolist()
+    windows = [Window(trial, 0, int(lengths[trial])) for trial in trials]
+    weight = len(lengths) / len(trials)
+    return Minibatch(windows, _within(lengths[trials]) * weight)
+
+
+def _stratified_segments(lengths: np.ndarray, shape: Segments, rng: np.random.Generator) -> Minibatch:
+    """Segments may overhang a trial's ends, so every row lies in `shape.length` of them and is as likely as any."""
+    # Lay all the possible segments in a line, trial after trial, and draw one from each of equal parts of it.
+    trial_ends = np.cumsum(lengths + shape.length - 1)
+    num_possible = trial_ends[-1]
+    strata = np.arange(shape.number) + rng.random(shape.number)
+    positions = (strata * num_possible / shape.number).astype(np.int64)
+    trials = trial_ends.searchsorted(positions.clip(max=num_possible - 1), side="right")
+    trial_lengths = lengths[trials]
+    starts = positions - trial_ends[trials] + trial_lengths  # negative where a segment overhangs row 0
+
+    counted_start = starts.clip(min=0)
+    counted_stop = np.minimum(starts + shape.length, trial_lengths)
+    window_start = (counted_start - shape.buffer).clip(min=0)
+    window_stop = np.minimum(counted_stop + shape.buffer, trial_lengths)
+    windows = [
+        Window(int(trial), int(start), int(stop))
+        for trial, start, stop in zip(trials, window_start, window_stop, strict=True)
+    ]
+
+    rows = window_start[:, None] + np.arange((window_stop - window_start).max())
+    counted = (rows >= counted_start[:, None]) & (rows < counted_stop[:, None])
+    weight = num_possible / (shape.length * shape.number)
+    return Minibatch(windows, counted * weight)
 
 
 def chopped(series: Series, rows: int = SHORT_ROWS) -> Series:
     """The same rows as trials of about so many."""
-    edges = [np.linspace(0, length, -(-length // rows) + 1).astype(int).tolist() for length in series.lengths]
-    return series.select([Window(trial, *span) for trial, cuts in enumerate(edges) for span in pairwise(cuts)])
-
-
-def random_segments(series: Series, shape: Segments, seed: int) -> Minibatch:
-    """Segments may overhang a trial's ends, so every row is as likely as any other. Their starts are stratified.
-
-    Many trials that are no longer than a segment are taken whole.
-    """
-    lengths, rng = np.array(series.lengths), np.random.default_rng(seed)
-    if len(lengths) >= MANY_TRIALS and shape.length >= lengths.max():
-        chosen = rng.permutation(len(lengths))[: shape.number].tolist()
-        weights = np.arange(lengths[chosen].max()) < lengths[chosen, None]
-        return Minibatch([Window(k, 0, int(lengths[k])) for k in chosen], weights * (len(lengths) / len(chosen)))
-    ends = np.cumsum(lengths + shape.length - 1)
-    positions = ((np.arange(shape.number) + rng.random(shape.number)) * ends[-1] / shape.number).astype(np.int64)
-    trials = ends.searchsorted(positions.clip(max=ends[-1] - 1), side="right")
-    starts = positions - ends[trials] + lengths[trials]
-    first, last = starts.clip(min=0), np.minimum(starts + shape.length, lengths[trials])
-    low, high = (first - shape.buffer).clip(min=0), np.minimum(last + shape.buffer, lengths[trials])
-    rows = low[:, None] + np.arange((high - low).max())
-    weights = ((rows >= first[:, None]) & (rows < last[:, None])) * (ends[-1] / (shape.length * shape.number))
-    return Minibatch([Window(*map(int, window)) for window in zip(trials, low, high, strict=True)], weights)
+    windows = []
+    for trial, length in enumerate(series.lengths):
+        pieces = math.ceil(length / rows)
+        edges = np.linspace(0, length, pieces + 1).astype(int).tolist()
+        for start, stop in pairwise(edges):
+            windows.append(Window(trial, start, stop))
+    return series.select(windows)
 
 
 def pilot(series: Series) -> Series:
-    """A few thousand rows, spread evenly over the observed data, on which to compare starting points."""
-    return series if suits_batch(series) else stretches(series, PILOT_ROWS, 4)
+    """A few thousand rows, spaced evenly over the observed data, on which to compare starting points."""
+    return series if suits_batch(series) else stretches(series, PILOT_ROWS, PILOT_PIECES)
 
 
 def stretches(series: Series, rows: int, pieces: int) -> Series:
-    """About so many `rows`, in at least so many `pieces`, spread evenly over the observed data."""
+    """About so many `rows`, in at least so many `pieces`, spaced evenly over the observed data."""
+    # Among many short trials, one long stretch would fill a batch with padding.
     span = int(min(rows // pieces, 2 * np.average(series.lengths), max(series.lengths)))
-    windows = [
-        Window(trial, max(0, min(start, length - span)), min(start + span, length))
-        for trial, length in enumerate(series.lengths)
-        for start in range(0, length, span)
-    ]
+    windows = _tiles(series, span)
     wanted = max(1, rows // span)
-    for count in (wanted, 8 * wanted, len(windows)):  # look further only if gaps spoil the first choice
-        chosen = [windows[i] for i in np.unique(((np.arange(count) + 0.5) * len(windows) / count).astype(int))]
-        seen = np.array([np.mean(~np.isnan(part)) * len(part) for part in series.select(chosen).outputs])
-        usable = [window for window, share in zip(chosen, seen, strict=True) if share > 0.25 * seen.max()]
+
+    for count in (wanted, WIDER_SEARCH * wanted, len(windows)):
+        centres = (np.arange(count) + 0.5) * len(windows) / count
+        usable = _well_observed(series, _at_positions(windows, centres))
         if len(usable) >= wanted:
             break
-    return series.select([usable[i] for i in np.unique(np.linspace(0, len(usable) - 1, wanted).astype(int))])
+    return series.select(_at_positions(usable, np.linspace(0, len(usable) - 1, wanted)))
+
+
+def _tiles(series: Series, span: int) -> list[Window]:
+    """Windows of `span` rows that cover the series. A trial's last one overlaps the one before, to be as long."""
+    windows = []
+    for trial, length in enumerate(series.lengths):
+        for start in range(0, length, span):
+            stop = min(start + span, length)
+            windows.append(Window(trial, max(0, stop - span), stop))
+    return windows
+
+
+def _at_positions(windows: list[Window], positions: np.ndarray) -> list[Window]:
+    """The windows at these fractional indices, each at most once."""
+    return [windows[index] for index in np.unique(positions.astype(int))]
+
+
+def _well_observed(series: Series, windows: list[Window]) -> list[Window]:
+    """Those of the `windows` that are not mostly gaps."""
+    observed_rows = [np.mean(~np.isnan(outputs)) * len(outputs) for outputs in series.select(windows).outputs]
+    least = LEAST_OBSERVED_SHARE * max(observed_rows)
+    return [window for window, observed in zip(windows, observed_rows, strict=True) if observed > least]

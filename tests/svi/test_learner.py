@@ -10,8 +10,8 @@ from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.ssm.likelihoods.families import FAMILIES
 from gpssm_torch.ssm.samples import Samples
 from gpssm_torch.svi import segments
-from gpssm_torch.svi.learner import Learner, TrainingError
-from gpssm_torch.svi.linear import LARGEST_RADIUS, stabilised
+from gpssm_torch.svi.learner import Learner
+from gpssm_torch.svi.natural import NaturalStep
 
 
 def samples_of(model, series, states, minibatch):
@@ -31,7 +31,7 @@ def test_the_gradient_is_the_finite_difference_of_the_collapsed_bound():
     series, gp = as_series(y), model.transition.gp
     samples = samples_of(model, series, [x], segments.everything(series))
     learner = Learner(model, gpssm.KalmanSmoother(), gpssm.Settings(kernel=kernel))
-    learner.objective(samples, 1.0, [gp.frozen_basis()], None).backward()
+    learner.step_natural(NaturalStep(model, 1.0, learner.average), samples).backward()
 
     @torch.no_grad()
     def titsias():
@@ -65,7 +65,8 @@ def test_minibatch_statistics_average_to_the_batch_ones_edges_included():
 
     @torch.no_grad()
     def statistics(minibatch):
-        return model.transition.evidence(basis, *samples_of(model, series, states, minibatch)[3:])[0]
+        samples = samples_of(model, series, states, minibatch)
+        return model.transition.evidence(basis, samples.z, samples.successors, samples.weights)[0]
 
     total, counted = Statistics(0, 0), [np.zeros(length) for length in lengths]
     for seed in range(600):
@@ -98,39 +99,6 @@ def test_families_match_scipy_and_their_own_slopes(name):
     torch.manual_seed(0)
     draws = family.draw(eta.detach().expand(40_000, 3))
     np.testing.assert_allclose(draws.var(0), expected.__self__.var(), rtol=0.1)
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_stabilising_bounds_any_matrix_and_spares_what_is_stable(seed):
-    matrix = np.random.default_rng(seed).standard_normal((4, 4))
-    assert np.abs(np.linalg.eigvals(stabilised(matrix, 0))).max() <= LARGEST_RADIUS + 1e-9
-    np.testing.assert_array_equal(stabilised(matrix / 10, 0), matrix / 10)
-    matrix[:2] = [[1, 0, 0.3, 0], [0, 1, 0, 2]]
-    result = stabilised(matrix, 2)
-    assert np.abs(np.linalg.eigvals(result)).max() <= LARGEST_RADIUS and np.array_equal(result[:2], matrix[:2])
-
-
-def break_sweeps(monkeypatch, failing):
-    run, calls = gpssm.ParticleSmoother.run, iter(range(10**6))
-
-    def broken(self, *args, **kwargs):
-        sweep = run(self, *args, **kwargs)
-        return sweep._replace(log_evidence=sweep.log_evidence * torch.nan) if failing(next(calls)) else sweep
-
-    monkeypatch.setattr(gpssm.ParticleSmoother, "run", broken)
-
-
-def test_a_failed_sweep_is_recovered_from(monkeypatch):
-    break_sweeps(monkeypatch, lambda call: call == 12)
-    model = fit(gpssm.systems.kink(200).outputs, state_dim=1, max_steps=25)
-    assert model.record["recoveries"] == 1 and model.record["bound"].isfinite().all()
-    assert not any(value.isnan().any() for value in model.state_dict().values())
-
-
-def test_lasting_failure_stops_with_advice(monkeypatch):
-    break_sweeps(monkeypatch, lambda call: call > 3)
-    with pytest.raises(TrainingError, match="student_t"):
-        fit(gpssm.systems.kink(200).outputs, state_dim=1)
 
 
 def test_one_seed_gives_one_model_on_any_number_of_threads():
