@@ -8,8 +8,44 @@ from torch.distributions import Distribution
 from torch.linalg import solve_triangular, vecdot
 
 from gpssm_torch.runtime import seeds
-from gpssm_torch.smoothers.scan import run_backward
-from gpssm_torch.ssm.protocol import GaussianMarkovModel, MarkovModel, Site
+from gpssm_torch.smoothers.scan import solve_backward
+from gpssm_torch.ssm.protocol import Cloud, GaussianMarkovModel, MarkovModel, Site
+
+# Added to a covariance's diagonal. The shares of it lie well above each dtype's rounding.
+DOUBLE_JITTER = 1e-10
+SINGLE_JITTER = 1e-5
+LEAST_JITTER = 1e-14  # outright, for a variance of zero
+
+
+class Marginals(NamedTuple):
+    """A Gaussian for each of T rows."""
+
+    means: Tensor  # (B, T, D)
+    roots: Tensor  # (B, T, D, D)
+
+
+class Conditioned(NamedTuple):
+    """Gaussians times a site, normalised."""
+
+    mean: Tensor  # (B, N, D)
+    root: Tensor  # (B, N, D, D)
+    log_evidence: Tensor  # (B, N): the log of each product's integral
+
+
+class LinearisedStep(NamedTuple):
+    """x' ≈ mean + slope e + N(0, noise), where e ~ N(0, I) is the whitened state of the row before."""
+
+    mean: Tensor  # (..., D)
+    slope: Tensor  # (..., D, D)
+    noise: Tensor  # (..., D, D)
+
+
+class BackwardStep(NamedTuple):
+    """A state given the next one x', and the rows so far: x = offset + gain x' + noise_root ε, with ε ~ N(0, I)."""
+
+    offset: Tensor  # (..., D)
+    gain: Tensor  # (..., D, D)
+    noise_root: Tensor  # (..., D, D)
 
 
 def require_gaussian(model: MarkovModel, method: str) -> GaussianMarkovModel:
@@ -23,77 +59,110 @@ def eye_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
-def apply(matrix: Tensor, vector: Tensor) -> Tensor:
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """(..., D, D) times (..., D)."""
     return vecdot(matrix, vector.unsqueeze(-2))
 
 
 def safe_root(covariance: Tensor) -> Tensor:
     """A Cholesky factor of a covariance that may be singular. The factorisation itself runs in float64."""
-    lifted = covariance.to(torch.float64, copy=True)
-    diagonal = lifted.diagonal(dim1=-2, dim2=-1)
-    diagonal.add_(diagonal.abs(), alpha=1e-10 if covariance.dtype == torch.float64 else 1e-5).add_(1e-14)
-    return torch.linalg.cholesky_ex(lifted)[0].to(covariance.dtype)
+    jitter = DOUBLE_JITTER if covariance.dtype == torch.float64 else SINGLE_JITTER
+    jittered = covariance.to(torch.float64, copy=True)
+    diagonal = jittered.diagonal(dim1=-2, dim2=-1)
+    diagonal.add_(diagonal.abs(), alpha=jitter).add_(LEAST_JITTER)
+    return torch.linalg.cholesky_ex(jittered).L.to(covariance.dtype)
 
 
 def moments(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Mean (B, 1, D) and covariance (B, 1, D, D) of `points` (B, N, D) with `weights` (B or 1, N)."""
     mean = weights.unsqueeze(-2) @ points
     centred = points - mean
-    return mean, ((centred * weights.unsqueeze(-1)).mT @ centred).unsqueeze(1)
+    covariance = (centred * weights.unsqueeze(-1)).mT @ centred
+    return mean, covariance.unsqueeze(1)
 
 
-def linearise(step: Distribution, nodes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A plane through the `step` from sigma points (N, K, D): the mean (N, 1, D), and both (N, 1, D, D), the slope
-    in the whitened state and the covariance that is left."""
-    predicted = weights[None] @ step.mean
-    slope = (nodes.T * weights) @ (step.mean - predicted)
-    noise = moments(step.mean - nodes @ slope, weights[None])[1] + torch.diag_embed(weights[None] @ step.variance)
-    return predicted, slope.mT.unsqueeze(1), noise
+def gaussian_of(cloud: Cloud) -> Marginals:
+    """The Gaussian with the cloud's moments, as one row."""
+    mean, covariance = moments(cloud.points, cloud.log_weights.exp())
+    return Marginals(mean, safe_root(covariance))
 
 
-def link(mean: Tensor, root: Tensor, predicted: Tensor, slope: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
-    """The factor of the next state's covariance, and this state's offset, gain and noise factor given that one."""
-    wide = safe_root(slope @ slope.mT + noise)
-    gain = solve_triangular(wide.mT, solve_triangular(wide, slope, upper=False), upper=True).mT
+def initial_gaussians(model: GaussianMarkovModel, rows: int = 1) -> Marginals:
+    """p(x₀), for so many rows of each sequence."""
+    initial = model.initial()
+    batch = len(model.lengths)
+    return Marginals(initial.mean.expand(batch, rows, -1), initial.scale_tril.expand(batch, rows, -1, -1))
+
+
+def draw_gaussian(mean: Tensor, root: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Draws of this `shape` (B, N, D), to which the `mean` and the `root`'s rows broadcast."""
+    return mean + matvec(root, seeds.normal(mean, *shape))
+
+
+def linearise(step: Distribution, nodes: Tensor, weights: Tensor) -> LinearisedStep:
+    """Regress the `step` from N sets of K sigma points on their `nodes` (K, D). The results lead with (N, 1).
+
+    The nodes have unit covariance, so the slope is their covariance with the step's mean. The noise is what the
+    regression leaves, plus the step's average variance.
+    """
+    weights_row = weights[None]
+    mean = weights_row @ step.mean
+    slope = (nodes.T * weights) @ (step.mean - mean)
+    _, unexplained = moments(step.mean - nodes @ slope, weights_row)
+    noise = unexplained + torch.diag_embed(weights_row @ step.variance)
+    return LinearisedStep(mean, slope.mT.unsqueeze(1), noise)
+
+
+def predict_and_reverse(mean: Tensor, root: Tensor, step: LinearisedStep) -> tuple[Tensor, BackwardStep]:
+    """For x ~ N(mean, root rootᵀ): the root of the next state's covariance P, and x given that state.
+
+    P = slope slopeᵀ + noise, and the smoother's gain is root slopeᵀ P⁻¹.
+    """
+    predicted_root = safe_root(step.slope @ step.slope.mT + step.noise)
+    half_solved = solve_triangular(predicted_root, step.slope, upper=False)
+    whitened_gain = solve_triangular(predicted_root.mT, half_solved, upper=True).mT
+    gain = root @ whitened_gain
     # Joseph's form: a sum of squares stays positive where the usual difference cancels.
-    rest = root - root @ gain @ slope
-    gain = root @ gain
-    return wide, mean - apply(gain, predicted), gain, safe_root(rest @ rest.mT + gain @ noise @ gain.mT)
+    residual_root = root - gain @ step.slope
+    noise_root = safe_root(residual_root @ residual_root.mT + gain @ step.noise @ gain.mT)
+    offset = mean - matvec(gain, step.mean)
+    return predicted_root, BackwardStep(offset, gain, noise_root)
 
 
 def site_value(site: Site, x: Tensor) -> Tensor:
-    """(B, N, D) -> (B, N)."""
+    """The site's log likelihood (B, N) at x (B, N, D)."""
     delta = x - site.point
     return site.value + vecdot(delta, site.gradient - 0.5 * delta @ site.curvature[:, 0])
 
 
-class Conditioned(NamedTuple):
-    """Gaussians times a site: their new means (B, N, D), covariance factors (B, N, D, D), and log masses (B, N)."""
-
-    mean: Tensor
-    root: Tensor
-    log_evidence: Tensor
-
-    def sample(self, shape: torch.Size) -> Tensor:
-        return self.mean + apply(self.root, seeds.normal(self.mean, *shape))
-
-
 def condition(mean: Tensor, root: Tensor, site: Site) -> Conditioned:
-    """Multiply N(mean, root rootᵀ) by a site. Working with the root keeps noiseless states exact."""
+    """Multiply N(mean, R Rᵀ) by a site that has the value v, the gradient g and the curvature H at `mean`.
+
+        L Lᵀ = I + Rᵀ H R        R' = R L⁻ᵀ        mean' = mean + R' R'ᵀ g        log mass = v + |R'ᵀ g|² / 2 − log |L|
+
+    R is never inverted, which keeps noiseless states exact.
+    """
     delta = mean - site.point
-    bend = delta @ site.curvature[:, 0]
-    inner = (root.mT @ site.curvature @ root).double()
-    inner.diagonal(dim1=-2, dim2=-1).add_(1)
-    factor = torch.linalg.cholesky_ex(inner)[0].to(root.dtype)
-    narrowed = solve_triangular(factor, root.mT, upper=False)
-    pull = apply(narrowed, site.gradient - bend)
-    log_evidence = site.value + vecdot(delta, torch.add(site.gradient, bend, alpha=-0.5))
-    log_evidence = log_evidence + (0.5 * pull.square() - factor.diagonal(dim1=-2, dim2=-1).log()).sum(-1)
-    return Conditioned(mean + apply(narrowed.mT, pull), narrowed.mT, log_evidence)
+    gradient_fall = delta @ site.curvature[:, 0]
+    value = site.value + vecdot(delta, torch.add(site.gradient, gradient_fall, alpha=-0.5))
+    gradient = site.gradient - gradient_fall
+
+    whitened_precision = (root.mT @ site.curvature @ root).double()
+    whitened_precision.diagonal(dim1=-2, dim2=-1).add_(1)
+    factor = torch.linalg.cholesky_ex(whitened_precision).L.to(root.dtype)
+    new_root_transposed = solve_triangular(factor, root.mT, upper=False)
+    new_root = new_root_transposed.mT
+
+    whitened_move = matvec(new_root_transposed, gradient)
+    log_diagonal = factor.diagonal(dim1=-2, dim2=-1).log()
+    log_evidence = value + (0.5 * whitened_move.square() - log_diagonal).sum(-1)
+    return Conditioned(mean + matvec(new_root, whitened_move), new_root, log_evidence)
 
 
-def sample_backward(last: Tensor, offsets: Tensor, gains: Tensor, roots: Tensor) -> Tensor:
-    """Paths (B, S, T, D) of x[t] = offsets[t] + gains[t] x[t + 1] + roots[t] ε, which end at `last` (B, S, D)."""
-    shocks = offsets.unsqueeze(2) + seeds.normal(last, *offsets.shape[:2], *last.shape[1:]) @ roots.mT
-    return run_backward(gains, torch.cat([shocks, last.unsqueeze(1)], 1))[0].transpose(1, 2)
+def sample_backward(last: Tensor, steps: BackwardStep) -> Tensor:
+    """Paths (B, S, T, D) that end at `last` (B, S, D), through `steps` that lead with (B, T - 1)."""
+    batch, num_steps, state_dim = steps.offset.shape
+    shape = (batch, num_steps, last.shape[1], state_dim)
+    shifts = steps.offset.unsqueeze(2) + seeds.normal(last, *shape) @ steps.noise_root.mT
+    shifts = torch.cat([shifts, last.unsqueeze(1)], 1)
+    return solve_backward(steps.gain, shifts).transpose(1, 2)

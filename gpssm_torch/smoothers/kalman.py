@@ -1,4 +1,17 @@
-"""The sigma-point Kalman smoother."""
+"""The sigma-point Kalman smoother (Särkkä, 2013, Bayesian Filtering and Smoothing).
+
+The filter keeps a Gaussian N(m, R Rᵀ). At each row, the transition is regressed on that Gaussian's sigma points,
+
+    x' ≈ m' + F e + N(0, Ω)          for x = m + R e, with e ~ N(0, I)
+
+which predicts N(m', P) with P = F Fᵀ + Ω. The row's site, a Gaussian stand-in for its likelihood, then conditions that.
+The same regression gives the backward model of Rauch, Tung and Striebel (1965),
+
+    x | x' ~ N(m + G (x' − m'), R Rᵀ − G P Gᵀ)          G = R Fᵀ P⁻¹
+
+from which whole paths are sampled. The trace penalty lowers the evidence by its mean over the sigma points, and does
+not move the state.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,19 +22,25 @@ from torch import Tensor
 from gpssm_torch.gp.quadrature import sigma_rule
 from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import require_choice
+from gpssm_torch.smoothers.chunking import sweep_in_chunks
 from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.gaussian import (
+    BackwardStep,
+    Conditioned,
+    Marginals,
     condition,
+    gaussian_of,
+    initial_gaussians,
     linearise,
-    link,
-    moments,
+    predict_and_reverse,
     require_gaussian,
     safe_root,
     sample_backward,
 )
-from gpssm_torch.smoothers.parts import in_parts
-from gpssm_torch.smoothers.scan import run_backward
+from gpssm_torch.smoothers.scan import backward_moments
 from gpssm_torch.ssm.protocol import Backend, Cloud, GaussianMarkovModel, MarkovModel, Sweep
+
+MEMORY_IN_PARTICLES = 8  # a sweep's memory is budgeted as that of a particle filter with so many
 
 
 class GaussianPass(NamedTuple):
@@ -34,58 +53,88 @@ class GaussianPass(NamedTuple):
     noise_roots: Tensor  # (B, T - 1, D, D)
     log_evidence: Tensor  # (B, T)
 
-    def smoothed(self) -> tuple[Tensor, Tensor]:
-        """Means (B, T, D) and covariance factors (B, T, D, D) given all rows."""
-        offsets, roots = (
-            torch.cat([self.offsets, self.means[:, -1:]], 1),
-            torch.cat([self.noise_roots, self.roots[:, -1:]], 1),
-        )
-        means, covariances = run_backward(self.gains, offsets.unsqueeze(2), roots @ roots.mT)
-        return means[:, :, 0], safe_root(covariances)
+    def filtered(self) -> Marginals:
+        """Each state given the rows so far."""
+        return Marginals(self.means, self.roots)
+
+    def smoothed(self) -> Marginals:
+        """Each state given all the rows."""
+        offsets = torch.cat([self.offsets, self.means[:, -1:]], 1)
+        roots = torch.cat([self.noise_roots, self.roots[:, -1:]], 1)
+        means, covariances = backward_moments(self.gains, offsets, roots @ roots.mT)
+        return Marginals(means, safe_root(covariances))
 
     def sweep(self, num_samples: int, causal: bool) -> Sweep:
         """With samples from the smoother, or if `causal` from the filter."""
-        means, roots = (part if causal else part[:, -1:] for part in self[:2])
-        noise = seeds.normal(means, *means.shape[:2], num_samples, means.shape[-1])
-        states = (means.unsqueeze(2) + noise @ roots.mT).transpose(1, 2)
-        if not causal:
-            states = sample_backward(states[:, :, 0], self.offsets, self.gains, self.noise_roots)
-        return Sweep(states, states[:, :, 1:], self.log_evidence, torch.ones_like(self.log_evidence), self.cloud())
+        if causal:
+            states = _sample_rows(self.means, self.roots, num_samples)
+        else:
+            last = _sample_rows(self.means[:, -1:], self.roots[:, -1:], num_samples)[:, :, 0]
+            states = sample_backward(last, BackwardStep(self.offsets, self.gains, self.noise_roots))
+        ess = torch.ones_like(self.log_evidence)
+        return Sweep(states, states[:, :, 1:], self.log_evidence, ess, self.cloud())
 
     def cloud(self) -> Cloud:
         """The last row's filter as sigma points."""
         nodes, weights = sigma_rule(self.means.shape[-1], self.means)
-        return Cloud(self.means[:, -1:] + nodes @ self.roots[:, -1].mT, weights.log().expand(len(self.means), -1))
+        points = self.means[:, -1:] + nodes @ self.roots[:, -1].mT
+        return Cloud(points, weights.log().expand(len(self.means), -1))
+
+
+def _sample_rows(means: Tensor, roots: Tensor, num_samples: int) -> Tensor:
+    """Draws (B, S, T, D) that are independent from row to row."""
+    batch, rows, state_dim = means.shape
+    noise = seeds.normal(means, batch, rows, num_samples, state_dim)
+    return (means.unsqueeze(2) + noise @ roots.mT).transpose(1, 2)
 
 
 def gaussian_filter(model: GaussianMarkovModel, start: Cloud | None) -> GaussianPass:
-    """One forward pass in batched PyTorch. The potential lowers the evidence, and does not move the state."""
-    batch, initial = len(model.lengths), model.initial()
-    if start is None:
-        mean, root = initial.mean.expand(batch, 1, -1), initial.scale_tril.expand(batch, 1, -1, -1)
-        mean, root, log_evidence = condition(mean, root, model.site(0, mean, root))
-    else:
-        mean, covariance = moments(start.points, start.log_weights.exp())
-        root, log_evidence = safe_root(covariance), mean.new_zeros(batch, 1)
-    nodes, weights = sigma_rule(mean.shape[-1], mean)
-    rows = [(mean, root, log_evidence)]
-    links: list[tuple[Tensor, ...]] = [(mean[:, :0], root[:, :0], root[:, :0])]
+    """One forward pass in batched PyTorch."""
+    belief = _first_belief(model, start)
+    nodes, weights = sigma_rule(belief.mean.shape[-1], belief.mean)
+    beliefs = [belief]
+    log_evidence = [belief.log_evidence]
+    # A step of no rows gives the results their shapes when there is only one row.
+    backward_steps = [BackwardStep(belief.mean[:, :0], belief.root[:, :0], belief.root[:, :0])]
+
     for t in range(1, max(model.lengths)):
-        step, potential = model.step(t - 1, mean + nodes @ root[:, 0].mT)
-        predicted, slope, noise = linearise(step, nodes, weights)
-        wide, *backward = link(mean, root, predicted, slope, noise)
-        links.append(tuple(backward))
-        mean, root, log_evidence = condition(predicted, wide, model.site(t, predicted, wide))
-        rows.append((mean, root, log_evidence if potential is None else log_evidence + potential @ weights[:, None]))
-    means, roots, log_evidence = (torch.cat(part, 1) for part in zip(*rows, strict=True))
-    offsets, gains, noise_roots = (torch.cat(part, 1) for part in zip(*links, strict=True))
-    return GaussianPass(means, roots, offsets, gains, noise_roots, log_evidence)
+        next_states, potential = model.step(t - 1, belief.mean + nodes @ belief.root[:, 0].mT)
+        step = linearise(next_states, nodes, weights)
+        predicted_root, backward_step = predict_and_reverse(belief.mean, belief.root, step)
+        belief = condition(step.mean, predicted_root, model.site(t, step.mean, predicted_root))
+
+        beliefs.append(belief)
+        backward_steps.append(backward_step)
+        if potential is None:
+            log_evidence.append(belief.log_evidence)
+        else:
+            log_evidence.append(belief.log_evidence + potential @ weights[:, None])
+
+    return GaussianPass(
+        means=torch.cat([row.mean for row in beliefs], 1),
+        roots=torch.cat([row.root for row in beliefs], 1),
+        offsets=torch.cat([row.offset for row in backward_steps], 1),
+        gains=torch.cat([row.gain for row in backward_steps], 1),
+        noise_roots=torch.cat([row.noise_root for row in backward_steps], 1),
+        log_evidence=torch.cat(log_evidence, 1),
+    )
+
+
+def _first_belief(model: GaussianMarkovModel, start: Cloud | None) -> Conditioned:
+    """The filter at row 0. A `start` has seen that row already."""
+    if start is None:
+        mean, root = initial_gaussians(model)
+        return condition(mean, root, model.site(0, mean, root))
+    mean, root = gaussian_of(start)
+    return Conditioned(mean, root, mean.new_zeros(len(model.lengths), 1))
 
 
 def gaussian_pass(model: GaussianMarkovModel, backend: str) -> GaussianPass:
     """One forward pass from p(x₀), on either execution path."""
-    fused = driver.select(model, backend)
-    return GaussianPass(*driver.gaussian_pass(fused)) if fused else gaussian_filter(model, None)
+    fused_model = driver.select(model, backend)
+    if fused_model is None:
+        return gaussian_filter(model, None)
+    return GaussianPass(*driver.gaussian_pass(fused_model))
 
 
 @dataclass(frozen=True)
@@ -108,14 +157,12 @@ class KalmanSmoother:
     ) -> Sweep:
         """See `Smoother.run`."""
         model = require_gaussian(model, "Kalman")
-        if fused := driver.select(model, self.backend):
-            driver.require_room(model, 8, num_samples)
-            return driver.run_kalman(fused, num_samples, seed, start, causal)
-        return in_parts(
-            model,
-            start,
-            seed,
-            8,
-            num_samples,
-            lambda part, cloud: gaussian_filter(part, cloud).sweep(num_samples, causal),
-        )
+        fused_model = driver.select(model, self.backend)
+        if fused_model is not None:
+            driver.require_room(model, MEMORY_IN_PARTICLES, num_samples)
+            return driver.run_kalman(fused_model, num_samples, seed, start, causal)
+
+        def sweep(chunk: GaussianMarkovModel, chunk_start: Cloud | None) -> Sweep:
+            return gaussian_filter(chunk, chunk_start).sweep(num_samples, causal)
+
+        return sweep_in_chunks(sweep, model, start, seed, num_points=MEMORY_IN_PARTICLES, num_samples=num_samples)

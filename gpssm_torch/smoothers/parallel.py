@@ -1,98 +1,205 @@
-"""A Gaussian smoother that is parallel in time, after Särkkä and García-Fernández, and Yaghoobi and others."""
+"""A Gaussian smoother that is parallel in time.
+
+In a linear Gaussian model, any stretch of rows is summed up by two functions of the state x before it:
+
+    p(last state | x, the stretch's y) = N(matrix x + offset, noise)
+    p(the stretch's y | x) ∝ exp(shift·x − xᵀ precision x / 2)
+
+Two neighbouring stretches join into one of the same form, and associatively, so a prefix scan gives the filter at
+every row in O(log T) operations (Särkkä and García-Fernández, 2021).
+
+A nonlinear model is made linear on the sigma points of a Gaussian path, and solved in that way. The answer is the next
+path (Yaghoobi, Corenflos, Hassan and Särkkä, 2021). A row's site is found from its cavity, which is what the other rows
+say about its state, or the row would count twice.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Normal
 from torch.linalg import solve_triangular
+from torch.nn.functional import pad
 
 from gpssm_torch.gp.quadrature import sigma_rule
 from gpssm_torch.runtime.checks import require_count
-from gpssm_torch.smoothers.auxiliary import EmissionModel
-from gpssm_torch.smoothers.gaussian import apply, condition, eye_like, linearise, link, moments, safe_root
+from gpssm_torch.smoothers.auxiliary import EmissionModel, as_single_rows
+from gpssm_torch.smoothers.chunking import sweep_in_chunks
+from gpssm_torch.smoothers.gaussian import (
+    Conditioned,
+    LinearisedStep,
+    Marginals,
+    condition,
+    eye_like,
+    gaussian_of,
+    initial_gaussians,
+    linearise,
+    matvec,
+    predict_and_reverse,
+    safe_root,
+)
 from gpssm_torch.smoothers.kalman import GaussianPass
-from gpssm_torch.smoothers.parts import in_parts
-from gpssm_torch.smoothers.scan import Elements, scan
+from gpssm_torch.smoothers.scan import scan
 from gpssm_torch.ssm.protocol import Cloud, MarkovModel, Site, Sweep
 
-REMOVED = 0.98  # of a site, to find what the other rows say. All of it could leave no covariance in float32
+CAVITY_SHARE = 0.98  # of a site, which is divided out of the posterior. All of it could leave no covariance in float32
 
 
-def _absorb(matrix: Tensor, offset: Tensor, noise: Tensor, shift: Tensor, precision: Tensor) -> Elements:
+class _Stretch(NamedTuple):
+    """The scan's element. Vectors are columns (B, T, D, 1), and matrices (B, T, D, D)."""
+
+    matrix: Tensor
+    offset: Tensor
+    noise: Tensor
+    shift: Tensor
+    precision: Tensor
+
+
+class _PathDynamics(NamedTuple):
+    """x[t + 1] ≈ N(next_means[t] + matrix[t] (x[t] − the path's mean), noise[t]), for the T - 1 steps of a path."""
+
+    next_means: Tensor  # (B, T - 1, D)
+    matrix: Tensor  # (B, T - 1, D, D)
+    noise: Tensor  # (B, T - 1, D, D)
+    potential: Tensor | None  # (B, T - 1): its mean along the path
+
+
+def _absorb(matrix: Tensor, offset: Tensor, noise: Tensor, shift: Tensor, precision: Tensor) -> _Stretch:
     """x' ~ N(matrix x + offset, noise), times exp(shift·x' − x'ᵀ precision x' / 2), as a step and a factor on x."""
-    inverse = torch.linalg.inv_ex(eye_like(noise) + noise @ precision)[0]
-    moved = inverse @ matrix
-    pull = moved.mT @ (shift - precision @ offset)
-    return moved, inverse @ (offset + noise @ shift), inverse @ noise, pull, moved.mT @ precision @ matrix
-
-
-def _join(first: Elements, second: Elements) -> Elements:
-    matrix, offset, noise, shift, precision = _absorb(*first[:3], *second[3:])
-    gain = second[0]
-    return (
-        gain @ matrix,
-        gain @ offset + second[1],
-        gain @ noise @ gain.mT + second[2],
-        shift + first[3],
-        precision + first[4],
+    shrinkage = torch.linalg.inv_ex(eye_like(noise) + noise @ precision).inverse
+    new_matrix = shrinkage @ matrix
+    return _Stretch(
+        matrix=new_matrix,
+        offset=shrinkage @ (offset + noise @ shift),
+        noise=shrinkage @ noise,
+        shift=new_matrix.mT @ (shift - precision @ offset),
+        precision=new_matrix.mT @ precision @ matrix,
     )
 
 
-def _conditioned(means: Tensor, roots: Tensor, site: Site) -> tuple[Tensor, ...]:
-    """`condition` on all rows (B, T, ...) at once."""
-    found = condition(means.flatten(0, 1).unsqueeze(1), roots.flatten(0, 1).unsqueeze(1), site)
-    return tuple(part[:, 0].unflatten(0, means.shape[:2]) for part in found)
-
-
-def _pass(model: EmissionModel, prior: Elements, path: Elements, site: Site) -> tuple[GaussianPass, Elements]:
-    """The exact filter of the model made linear around the `path`'s means and roots, and its predictions."""
-    (means, roots), (batch, rows, size) = path, path[0].shape
-    nodes, weights = sigma_rule(size, means)
-    step, potential = model.step(slice(0, rows - 1), means[:, :-1, None] + nodes @ roots[:, :-1].mT)
-    flat = torch.distributions.Normal(step.mean.flatten(0, 1), step.stddev.flatten(0, 1), validate_args=False)
-    ahead, slope, noise = (part[:, 0].unflatten(0, (batch, rows - 1)) for part in linearise(flat, nodes, weights))
-    matrix = solve_triangular(roots[:, :-1], slope, upper=False, left=False)
-    # The unknowns are the distances from the path, so that each iteration also repairs the last one's rounding.
-    point, _, gradient, curvature = (part[:, 0].unflatten(0, (batch, rows)) for part in site)
-    elements = _absorb(
-        torch.nn.functional.pad(matrix, (0, 0, 0, 0, 1, 0)),
-        (torch.cat([prior[0], ahead], 1) - means).unsqueeze(-1),
-        torch.cat([prior[1] @ prior[1].mT, noise], 1),
-        (gradient - apply(curvature, means - point)).unsqueeze(-1),
-        curvature,
+def _join(first: _Stretch, second: _Stretch) -> _Stretch:
+    """Condition the state between the two on the second's rows, and then integrate it out."""
+    between = _absorb(first.matrix, first.offset, first.noise, second.shift, second.precision)
+    return _Stretch(
+        matrix=second.matrix @ between.matrix,
+        offset=second.matrix @ between.offset + second.offset,
+        noise=second.matrix @ between.noise @ second.matrix.mT + second.noise,
+        shift=between.shift + first.shift,
+        precision=between.precision + first.precision,
     )
-    _, moves, covariances, _, _ = scan(_join, elements)
-    filtered, narrow = means + moves[..., 0], safe_root((covariances + covariances.mT) / 2)
-    ahead = ahead + apply(matrix, moves[:, :-1, :, 0])
-    wide, *links = link(filtered[:, :-1], narrow[:, :-1], ahead, matrix @ narrow[:, :-1], noise)
-    predicted = torch.cat([prior[0], ahead], 1), torch.cat([prior[1], wide], 1)
-    log_evidence = _conditioned(*predicted, site)[2]
-    if potential is not None:
-        log_evidence = log_evidence + torch.nn.functional.pad(potential @ weights, (1, 0))
-    return GaussianPass(filtered, narrow, links[0], links[1], links[2], log_evidence), predicted
+
+
+def _as_sequences(single_rows: Tensor, batch: int, rows: int) -> Tensor:
+    """(B T, 1, ...) -> (B, T, ...), which undoes `as_single_rows`."""
+    return single_rows[:, 0].unflatten(0, (batch, rows))
+
+
+def _condition_rows(gaussians: Marginals, sites: Site) -> Conditioned:
+    """`condition` on all rows at once. The results lead with (B, T)."""
+    batch, rows, _ = gaussians.means.shape
+    result = condition(as_single_rows(gaussians.means), as_single_rows(gaussians.roots), sites)
+    return Conditioned(*(_as_sequences(field, batch, rows) for field in result))
+
+
+def _linearise_dynamics(model: EmissionModel, path: Marginals) -> _PathDynamics:
+    batch, rows, state_dim = path.means.shape
+    roots = path.roots[:, :-1]
+    nodes, weights = sigma_rule(state_dim, path.means)
+    next_states, potential = model.step(slice(0, rows - 1), path.means[:, :-1, None] + nodes @ roots.mT)
+
+    flattened = Normal(next_states.mean.flatten(0, 1), next_states.stddev.flatten(0, 1), validate_args=False)
+    step = linearise(flattened, nodes, weights)
+    whitened_slope = _as_sequences(step.slope, batch, rows - 1)
+    return _PathDynamics(
+        next_means=_as_sequences(step.mean, batch, rows - 1),
+        matrix=solve_triangular(roots, whitened_slope, upper=False, left=False),
+        noise=_as_sequences(step.noise, batch, rows - 1),
+        potential=None if potential is None else potential @ weights,
+    )
+
+
+def _row_stretches(prior: Marginals, dynamics: _PathDynamics, sites: Site, path_means: Tensor) -> _Stretch:
+    """Each row as a stretch. Row 0 steps from nowhere to the `prior`.
+
+    The unknowns are the distances from the path, so that each iteration also repairs the last one's rounding.
+    """
+    batch, rows, _ = path_means.shape
+    point = _as_sequences(sites.point, batch, rows)
+    curvature = _as_sequences(sites.curvature, batch, rows)
+    gradient_on_path = _as_sequences(sites.gradient, batch, rows) - matvec(curvature, path_means - point)
+    offset = torch.cat([prior.means, dynamics.next_means], 1) - path_means
+    return _absorb(
+        matrix=pad(dynamics.matrix, (0, 0, 0, 0, 1, 0)),
+        offset=offset.unsqueeze(-1),
+        noise=torch.cat([prior.roots @ prior.roots.mT, dynamics.noise], 1),
+        shift=gradient_on_path.unsqueeze(-1),
+        precision=curvature,
+    )
+
+
+def _linearised_filter(
+    model: EmissionModel, prior: Marginals, path: Marginals, sites: Site
+) -> tuple[GaussianPass, Marginals]:
+    """The exact filter of the model made linear around the `path`, and each state given only the rows before it."""
+    dynamics = _linearise_dynamics(model, path)
+    from_start = scan(_join, _row_stretches(prior, dynamics, sites, path.means))
+    distances = from_start.offset[..., 0]
+    means = path.means + distances
+    roots = safe_root((from_start.noise + from_start.noise.mT) / 2)
+
+    next_means = dynamics.next_means + matvec(dynamics.matrix, distances[:, :-1])
+    step = LinearisedStep(next_means, dynamics.matrix @ roots[:, :-1], dynamics.noise)
+    next_roots, backward = predict_and_reverse(means[:, :-1], roots[:, :-1], step)
+    predicted = Marginals(torch.cat([prior.means, next_means], 1), torch.cat([prior.roots, next_roots], 1))
+
+    log_evidence = _condition_rows(predicted, sites).log_evidence
+    if dynamics.potential is not None:
+        log_evidence = log_evidence + pad(dynamics.potential, (1, 0))
+    return GaussianPass(means, roots, backward.offset, backward.gain, backward.noise_root, log_evidence), predicted
+
+
+def _weighted_sites(model: EmissionModel, cavities: Marginals, row_weights: Tensor) -> Site:
+    """All rows' sites, as single rows, with their log likelihoods multiplied by `row_weights` (B, T)."""
+    sites = model.sites(cavities.means, cavities.roots)
+    return Site(
+        point=sites.point,
+        value=sites.value * row_weights.view(-1, 1),
+        gradient=sites.gradient * row_weights.view(-1, 1, 1),
+        curvature=sites.curvature * row_weights.view(-1, 1, 1, 1),
+    )
+
+
+def _cavities(smoothed: Marginals, sites: Site) -> Marginals:
+    """What the other rows say about each state."""
+    power = -CAVITY_SHARE
+    reciprocal = Site(sites.point, power * sites.value, power * sites.gradient, power * sites.curvature)
+    cavities = _condition_rows(smoothed, reciprocal)
+    return Marginals(cavities.mean, safe_root(cavities.root @ cavities.root.mT))  # a triangular root again
 
 
 def parallel_filter(model: EmissionModel, start: Cloud | None, iterations: int, causal: bool) -> GaussianPass:
     """Linearised around the smoothed path, or if `causal` around the filter's, so that no row sees a later one."""
-    batch, rows = model.inputs.shape[:2]
-    initial = model.initial()
-    path: Elements = initial.mean.expand(batch, rows, -1), initial.scale_tril.expand(batch, rows, -1, -1)
-    prior, others = (path[0][:, :1], path[1][:, :1]), path
-    heard = model.inputs.new_ones(batch, rows)
-    if start is not None:
-        mean, covariance = moments(start.points, start.log_weights.exp())
-        prior, heard[:, 0] = (mean, safe_root(covariance)), 0.0
-    for remaining in reversed(range(iterations)):
-        point, *terms = model.sites(*others)
-        site = Site(point, *(term * heard.view(-1, *[1] * (term.ndim - 1)) for term in terms))
-        result, others = _pass(model, prior, path, site)
-        if remaining and causal:
-            path = result[:2]
-        elif remaining:
-            path = others = result.smoothed()
-            if not model.exact_sites:
-                mean, root, _ = _conditioned(*path, Site(point, *(-REMOVED * term for term in site[1:])))
-                others = mean, safe_root(root @ root.mT)
+    batch, rows, _ = model.inputs.shape
+    path = initial_gaussians(model, rows)
+    row_weights = model.inputs.new_ones(batch, rows)
+    if start is None:
+        prior = Marginals(path.means[:, :1], path.roots[:, :1])
+    else:
+        prior = gaussian_of(start)
+        row_weights[:, 0] = 0.0  # the start has seen that row already
+
+    sites = _weighted_sites(model, path, row_weights)
+    result, predicted = _linearised_filter(model, prior, path, sites)
+    for _ in range(iterations - 1):
+        if causal:
+            path = result.filtered()
+            cavities = predicted
+        else:
+            path = result.smoothed()
+            cavities = path if model.exact_sites else _cavities(path, sites)  # an exact site is the same anywhere
+        sites = _weighted_sites(model, cavities, row_weights)
+        result, predicted = _linearised_filter(model, prior, path, sites)
     return result
 
 
@@ -117,8 +224,12 @@ class ParallelSmoother:
         """See `Smoother.run`."""
         if not isinstance(model, EmissionModel):
             raise ValueError('The parallel smoother needs one of the built-in likelihoods. Use smoother="particle".')
+        only_filters = causal or num_samples == 0
 
-        def sweep(part: EmissionModel, cloud: Cloud | None) -> Sweep:
-            return parallel_filter(part, cloud, self.iterations, causal or not num_samples).sweep(num_samples, causal)
+        def sweep(chunk: EmissionModel, chunk_start: Cloud | None) -> Sweep:
+            return parallel_filter(chunk, chunk_start, self.iterations, only_filters).sweep(num_samples, causal)
 
-        return in_parts(model, start, seed, 2 * len(model.initial_mean) + 1, num_samples, sweep, at_once=True)
+        num_sigma_points = 2 * len(model.initial_mean) + 1
+        return sweep_in_chunks(
+            sweep, model, start, seed, num_points=num_sigma_points, num_samples=num_samples, all_rows_at_once=True
+        )

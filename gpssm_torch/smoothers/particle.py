@@ -1,4 +1,17 @@
-"""The particle smoothers: sequential Monte Carlo, and particle Gibbs."""
+"""The particle smoothers, for posteriors that no Gaussian describes: sections 3.4 and 3.5 of the paper.
+
+Sequential Monte Carlo approximates the filter by weighted particles, p(x[t] | y[:t + 1]) ≈ ∑ w[n] δ(x[t] − x[n]), and
+then draws smoothed samples from those. `filtering.py` has the equations of the first half, and `paths.py` those of the
+second. With N particles, the samples have a bias of order 1 / N.
+
+Particle Gibbs (Andrieu, Doucet and Holenstein, 2010) removes that bias. It runs the filter with one particle held on
+the path drawn before, and draws a new path from the result. That leaves the exact posterior invariant for any N ≥ 2.
+With ancestor sampling (Lindsten, Jordan and Schön, 2014), the held path also draws a new parent at each row,
+
+    P(parent n) ∝ w[n] p(the held x[t + 1] | x[n])
+
+so that early rows mix as well as late ones.
+"""
 
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -10,11 +23,15 @@ from gpssm_torch.runtime.checks import require_choice, require_count, warn_unuse
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.smoothers import paths
 from gpssm_torch.smoothers.auxiliary import EmissionModel
+from gpssm_torch.smoothers.chunking import sweep_in_chunks
 from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.cpu.sequences import Plan
 from gpssm_torch.smoothers.filtering import ParticleFilter, rescue_threshold
-from gpssm_torch.smoothers.parts import in_parts
 from gpssm_torch.ssm.protocol import Backend, Cloud, MarkovModel, Sweep
+
+# How the kernels' options say that a field does not apply.
+NO_LAG = -1  # backward simulation
+NO_CHAIN = -1  # as a burn-in: no particle Gibbs
 
 
 @dataclass(frozen=True)
@@ -50,28 +67,46 @@ class ParticleSmoother:
     ) -> Sweep:
         """See `Smoother.run`."""
         plan = self.plan(causal)
-        if fused := driver.select(model, self.backend):
+        fused_model = driver.select(model, self.backend)
+        if fused_model is not None:
             driver.require_room(model, self.num_particles, num_samples)
-            return driver.run_particles(fused, plan, num_samples, seed, start)
+            return driver.run_particles(fused_model, plan, num_samples, seed, start)
 
-        def sweep(part: MarkovModel, cloud: Cloud | None) -> Sweep:
-            quick = (
-                isinstance(part, EmissionModel) and part.inputs.is_cpu
-            )  # inference mode makes small operations cheaper
-            with torch.inference_mode() if quick else nullcontext():
-                trace = ParticleFilter(part, self.num_particles, plan.adapted).run(cloud, keep=num_samples > 0)
-            if num_samples == 0:
-                return paths.finish(trace, None)
-            if plan.lag < 0:
-                return paths.finish(trace, paths.backward(part, trace, num_samples))
-            return paths.finish(trace, paths.fixed_lag(trace, num_samples, plan.lag))
+        def sweep(chunk: MarkovModel, chunk_start: Cloud | None) -> Sweep:
+            return _torch_sweep(chunk, chunk_start, plan, num_samples)
 
-        return in_parts(model, start, seed, self.num_particles, num_samples, sweep)
+        return sweep_in_chunks(sweep, model, start, seed, num_points=self.num_particles, num_samples=num_samples)
 
     def plan(self, causal: bool) -> Plan:
         """These options as the kernels take them. Internal."""
-        lag = 0 if causal else self.lag if self.method == "fixed_lag" else -1
-        return Plan(self.num_particles, self.proposal == "adapted", lag, -1, rescue_threshold(self.num_particles))
+        if causal:
+            lag = 0
+        elif self.method == "fixed_lag":
+            lag = self.lag
+        else:
+            lag = NO_LAG
+        return Plan(
+            particles=self.num_particles,
+            adapted=self.proposal == "adapted",
+            lag=lag,
+            burn_in=NO_CHAIN,
+            rescue_below=rescue_threshold(self.num_particles),
+        )
+
+
+def _torch_sweep(model: MarkovModel, start: Cloud | None, plan: Plan, num_samples: int) -> Sweep:
+    # Inference mode makes small operations cheaper. A user's model might not allow it.
+    built_in_on_cpu = isinstance(model, EmissionModel) and model.inputs.is_cpu
+    with torch.inference_mode() if built_in_on_cpu else nullcontext():
+        history = ParticleFilter(model, plan.particles, plan.adapted, keep=num_samples > 0).run(start)
+
+    if num_samples == 0:
+        samples = None
+    elif plan.lag == NO_LAG:
+        samples = paths.StatePairs.of_paths(paths.backward(model, history, num_samples))
+    else:
+        samples = paths.fixed_lag(history, num_samples, plan.lag)
+    return paths.as_sweep(history, samples)
 
 
 @dataclass(frozen=True)
@@ -98,19 +133,32 @@ class GibbsSmoother:
     ) -> Sweep:
         """See `Smoother.run`."""
         if num_samples == 0 or causal or start is not None:  # a chain adds nothing to a filter
-            plain = ParticleSmoother(self.num_particles, backend=self.backend)
-            return plain.run(model, num_samples, seed, start=start, causal=causal)
+            smoother = ParticleSmoother(self.num_particles, backend=self.backend)
+            return smoother.run(model, num_samples, seed, start=start, causal=causal)
+
         # A Laplace site depends on the whole cloud, which the conditional sweep's proof does not allow.
         adapted = getattr(model, "exact_sites", False)
         driver.require_room(model, self.num_particles, num_samples)
-        if fused := driver.select(model, self.backend):
-            plan = Plan(self.num_particles, adapted, -1, self.burn_in, rescue_threshold(self.num_particles))
-            return driver.run_particles(fused, plan, num_samples, seed, None)
-        with torch.no_grad(), seeded(seed, driver.device_of(model)):
-            first = ParticleFilter(model, self.num_particles, adapted).run(None, keep=True)
-            chain = [paths.backward(model, first, 1)[0]]
-            for _ in range(self.burn_in + num_samples):
-                trace = ParticleFilter(model, self.num_particles, adapted, chain[-1][:, 0]).run(None, keep=True)
-                chain.append(paths.backward(model, trace, 1, reselect=False)[0])
-            states = torch.cat(chain[-num_samples:], 1)
-            return paths.finish(first, (states, states[:, :, 1:]))
+        fused_model = driver.select(model, self.backend)
+        if fused_model is None:
+            with torch.no_grad(), seeded(seed, driver.device_of(model)):
+                return self._torch_chain(model, adapted, num_samples)
+
+        plan = Plan(
+            particles=self.num_particles,
+            adapted=adapted,
+            lag=NO_LAG,
+            burn_in=self.burn_in,
+            rescue_below=rescue_threshold(self.num_particles),
+        )
+        return driver.run_particles(fused_model, plan, num_samples, seed, None)
+
+    def _torch_chain(self, model: MarkovModel, adapted: bool, num_samples: int) -> Sweep:
+        first_history = ParticleFilter(model, self.num_particles, adapted).run(None)
+        chain = [paths.backward(model, first_history, 1)]
+        for _ in range(self.burn_in + num_samples):
+            reference = chain[-1][:, 0]
+            history = ParticleFilter(model, self.num_particles, adapted, reference=reference).run(None)
+            chain.append(paths.backward(model, history, 1, reselect=False))  # ancestor sampling has done that
+        states = torch.cat(chain[-num_samples:], 1)
+        return paths.as_sweep(first_history, paths.StatePairs.of_paths(states))

@@ -1,81 +1,118 @@
-"""From a filter's trace to smoothed samples, in batched PyTorch."""
+"""From a filter's history to smoothed samples, in batched PyTorch.
+
+Backward simulation (Godsill, Doucet and West, 2004) draws a last state, and then each earlier one from the filter's
+particles, with probability ∝ weight × p(the state already drawn | the particle). That costs O(N) for a path and row.
+Here a path chooses among its own parent and those of a few random particles. The filter drew these parents by their
+weights times their lookaheads, so a candidate's probability is
+
+    ∝ p(the state already drawn | the parent) / the parent's lookahead
+
+It is a Markov step that leaves the exact backward kernel invariant at O(1), and that simply keeps the parent when a
+noiseless component rules the others out.
+
+The fixed-lag smoother, which the paper's experiments use, takes for each row the ancestors of the particles some rows
+later. It gives pairs of successive states, and no whole paths.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpssm_torch.runtime import seeds
-from gpssm_torch.smoothers.filtering import Move, Trace, draw_indices, log_step_density, pick, pick_steps
+from gpssm_torch.smoothers.auxiliary import DiagonalNormal
+from gpssm_torch.smoothers.filtering import NextState, ParticleHistory, log_step_density, pick_steps
+from gpssm_torch.smoothers.resampling import multinomial_indices, pick
 from gpssm_torch.ssm.protocol import Cloud, MarkovModel, Sweep
 
-CANDIDATES = 16
+CANDIDATES = 16  # parents, a path's own included. More come closer to independent paths, and cost in proportion
 
 
-def _other_parents(model: MarkovModel, trace: Trace, t: int, candidates: Tensor) -> Move:
-    """The transition into row t from the parents of the particles `candidates` (B, K)."""
-    if isinstance(step := trace.steps[t - 1], tuple):
-        return pick_steps(step, candidates)
-    return model.step(t - 1, pick(trace.points[t - 1], pick(trace.parents[t - 1], candidates)))[0]
+class StatePairs(NamedTuple):
+    """The samples of a `Sweep`."""
+
+    states: Tensor  # (B, S, T, D)
+    successors: Tensor  # (B, S, T - 1, D)
+
+    @staticmethod
+    def of_paths(paths: Tensor) -> "StatePairs":
+        return StatePairs(paths, paths[:, :, 1:])
 
 
-def backward(model: MarkovModel, trace: Trace, count: int, *, reselect: bool = True) -> tuple[Tensor, Tensor]:
-    """Backward simulation at O(1) per path and row: each path chooses among its own parent and a few random ones.
-
-    That is a Markov step which leaves the exact backward kernel invariant, and which simply keeps the parent when a
-    noiseless component rules the others out. Without `reselect`, paths follow their ancestry.
-    """
-    index = draw_indices(trace.log_weights[-1].softmax(-1), count)
-    rows = [pick(trace.points[-1], index)]
-    for t in range(len(trace.parents), 0, -1):
+def backward(model: MarkovModel, history: ParticleHistory, count: int, *, reselect: bool = True) -> Tensor:
+    """`count` paths (B, S, T, D) by backward simulation. Without `reselect`, paths follow their ancestry."""
+    index = multinomial_indices(history.log_weights[-1].softmax(-1), count)
+    states = [pick(history.points[-1], index)]
+    for t in range(len(history.parents), 0, -1):
         if reselect:
-            others = torch.randint(
-                trace.points[t].shape[1],
-                (*index.shape, CANDIDATES - 1),
-                device=index.device,
-                generator=seeds.generator(),
-            )
-            candidates = torch.cat([index.unsqueeze(-1), others], -1).flatten(1)
-            target = rows[-1].unsqueeze(2).expand(-1, -1, CANDIDATES, -1).flatten(1, 2)
-            score = log_step_density(_other_parents(model, trace, t, candidates), target)
-            score = (score - pick(trace.lookaheads[t - 1], candidates) if trace.lookaheads else score).reshape(
-                -1, CANDIDATES
-            )
-            choice = draw_indices(score.softmax(-1), 1)
-            index = candidates.reshape(-1, CANDIDATES).gather(1, choice).reshape(index.shape)
-        index = pick(trace.parents[t - 1], index)
-        rows.append(pick(trace.points[t - 1], index))
-    states = torch.stack(rows[::-1], 2)
-    return states, states[:, :, 1:]
+            index = _reselect(model, history, t, index, states[-1])
+        index = pick(history.parents[t - 1], index)
+        states.append(pick(history.points[t - 1], index))
+    return torch.stack(states[::-1], 2)
 
 
-def fixed_lag(trace: Trace, count: int, lag: int) -> tuple[Tensor, Tensor]:
-    """For each row, the ancestors of particles drawn `lag` rows later. All rows are traced back together."""
-    points = torch.stack(trace.points, 1)
-    batch, steps = points.shape[:2]
-    rows = torch.arange(steps, device=points.device)
-    source = (rows + lag).clamp_max(steps - 1)
-    weights = torch.stack(trace.log_weights, 1)[:, source].softmax(-1)
-    index = later = draw_indices(weights.flatten(0, 1), count).unflatten(0, (batch, steps))
-    parents = torch.stack(trace.parents, 1).flatten(1) if trace.parents else index
-    for distance in range(min(lag, steps - 1), 0, -1):
-        place = (rows + distance - 1).clamp_max(steps - 2).unsqueeze(-1) * points.shape[2] + index
-        moved = parents.gather(1, place.flatten(1)).reshape(index.shape)
-        later, index = index, torch.where((rows + distance < steps).unsqueeze(-1), moved, index)
+def _reselect(model: MarkovModel, history: ParticleHistory, t: int, index: Tensor, states: Tensor) -> Tensor:
+    """For paths at the particles `index` (B, S) of row t, with these `states`: the particles whose parents to take."""
+    num_particles = history.points[t].shape[1]
+    shape = (*index.shape, CANDIDATES - 1)
+    others = torch.randint(num_particles, shape, device=index.device, generator=seeds.generator())
+    candidates = torch.cat([index.unsqueeze(-1), others], -1).flatten(1)  # (B, S CANDIDATES)
 
-    def take(source: Tensor, chosen: Tensor) -> Tensor:
-        return source.gather(2, chosen.unsqueeze(-1).expand(-1, -1, -1, source.shape[-1])).transpose(1, 2)
+    targets = states.unsqueeze(2).expand(-1, -1, CANDIDATES, -1).flatten(1, 2)
+    scores = log_step_density(_steps_from_parents(model, history, t, candidates), targets)
+    if history.lookaheads:
+        scores = scores - pick(history.lookaheads[t - 1], candidates)
 
-    return take(points, index), take(points[:, 1:], later[:, :-1])
+    choices = multinomial_indices(scores.reshape(-1, CANDIDATES).softmax(-1), 1)
+    return candidates.reshape(-1, CANDIDATES).gather(1, choices).reshape(index.shape)
 
 
-def finish(trace: Trace, samples: tuple[Tensor, Tensor] | None) -> Sweep:
-    """The trace's diagnostics, with the samples if there are any."""
-    last, log_evidence = trace.points[-1], torch.cat(trace.log_evidence, 1)
+def _steps_from_parents(model: MarkovModel, history: ParticleHistory, t: int, particles: Tensor) -> NextState:
+    """The transition into row t from the parents of its `particles` (B, K)."""
+    steps = history.steps[t - 1]
+    if isinstance(steps, DiagonalNormal):
+        return pick_steps(steps, particles)
+    parents = pick(history.parents[t - 1], particles)
+    step, _ = model.step(t - 1, pick(history.points[t - 1], parents))
+    return step
+
+
+def fixed_lag(history: ParticleHistory, count: int, lag: int) -> StatePairs:
+    """For each row, the ancestors of `count` particles drawn `lag` rows later. All rows are traced back together."""
+    points = torch.stack(history.points, 1)
+    batch, num_rows, num_particles, _ = points.shape
+    rows = torch.arange(num_rows, device=points.device)
+    lagged_rows = (rows + lag).clamp_max(num_rows - 1)
+    probabilities = torch.stack(history.log_weights, 1)[:, lagged_rows].softmax(-1)
+    index = multinomial_indices(probabilities.flatten(0, 1), count).unflatten(0, (batch, num_rows))
+
+    successor_index = index
+    longest_distance = min(lag, num_rows - 1)
+    if longest_distance > 0:
+        parents = torch.stack(history.parents, 1).flatten(1)  # row t's particle n has its parent at (t − 1) N + n
+        for distance in range(longest_distance, 0, -1):  # `index` is of particles that many rows ahead
+            parent_rows = (rows + distance - 1).clamp_max(num_rows - 2)
+            positions = parent_rows.unsqueeze(-1) * num_particles + index
+            parent_index = parents.gather(1, positions.flatten(1)).reshape(index.shape)
+            within_sequence = (rows + distance < num_rows).unsqueeze(-1)  # the others wait at the last row
+            successor_index = index
+            index = torch.where(within_sequence, parent_index, index)
+    return StatePairs(_pick_in_rows(points, index), _pick_in_rows(points[:, 1:], successor_index[:, :-1]))
+
+
+def _pick_in_rows(points: Tensor, index: Tensor) -> Tensor:
+    """(B, S, T, D): the particles `index` (B, T, S) of `points` (B, T, N, D)."""
+    return points.gather(2, index.unsqueeze(-1).expand(-1, -1, -1, points.shape[-1])).transpose(1, 2)
+
+
+def as_sweep(history: ParticleHistory, samples: StatePairs | None) -> Sweep:
+    """The history's diagnostics, with the samples if there are any."""
+    last_points = history.points[-1]
+    batch, num_particles, state_dim = last_points.shape
+    log_evidence = torch.cat(history.log_evidence, 1)
     if samples is None:
-        none = last.new_empty(len(last), 0, log_evidence.shape[1], last.shape[-1])
-        samples = none, none[:, :, 1:]
-    return Sweep(
-        *samples,
-        log_evidence,
-        torch.cat(trace.ess, 1) / last.shape[1],
-        Cloud(last.clone(), trace.log_weights[-1].log_softmax(-1)),
-    )
+        samples = StatePairs.of_paths(last_points.new_empty(batch, 0, log_evidence.shape[1], state_dim))
+    ess = torch.cat(history.ess, 1) / num_particles
+    # The copy is an ordinary tensor, even if the filter ran in inference mode.
+    cloud = Cloud(last_points.clone(), history.log_weights[-1].log_softmax(-1))
+    return Sweep(samples.states, samples.successors, log_evidence, ess, cloud)

@@ -1,4 +1,14 @@
-"""A user's Pyro program, written with `init` and `step` as for `SMCFilter`, as a model for our smoothers."""
+"""A user's Pyro program, written with `init` and `step` as for `SMCFilter`, as a model for the particle smoothers.
+
+Row 0 is the call of `init`, and row t is call t of `step`. A call both moves the state and scores the observation, so
+a particle is one vector that holds all that the call produced:
+
+    [ the entries of the state | the values of the latent sites | the log density of the observed sites ]
+
+Running the program samples the transition, and the likelihood is read from the last column. Backward simulation and
+ancestor sampling also need the density of a particle given another parent. For that, the call is replayed from that
+parent with the particle's latent values.
+"""
 
 import copy
 import math
@@ -17,6 +27,9 @@ from gpssm_torch.runtime.checks import require_count
 from gpssm_torch.runtime.seeds import borrowed, resolve_seed, seeded
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm.protocol import Smoother
+
+DEFAULT_PARTICLES = 1000  # as in the paper's bootstrap filter: proposals that ignore the observation need many
+EXAMPLE_PARTICLES = 2  # of the calls that find the shapes. With one, a value without that dimension could pass
 
 
 class ProgramPosterior(NamedTuple):
@@ -38,105 +51,156 @@ class _Replay(Messenger):
             site["value"] = next(self.values)
 
 
-class _Run(NamedTuple):
+class _CallResult(NamedTuple):
+    """What one call of `init` or `step` produced. Every tensor leads with the N particles."""
+
     program: Any  # as the call left it, since programs count their steps
     state: dict[str, Tensor]
     latents: list[Tensor]
-    log_prior: Tensor
-    log_likelihood: Tensor
+    log_prior: Tensor  # of the latent sites
+    log_likelihood: Tensor  # of the observed sites
+
+    def shapes(self) -> list[torch.Size]:
+        return [value.shape[1:] for value in (*self.state.values(), *self.latents)]
 
 
-def _flat(tensors: Sequence[Tensor], count: int) -> Tensor:
-    return torch.cat([tensor.reshape(count, -1).double() for tensor in tensors], 1)
-
-
-def _split(rows: Tensor, examples: Sequence[Tensor]) -> list[Tensor]:
-    """Columns (..., K) as tensors shaped and typed like the examples, which each lead with a particle dimension."""
-    parts = rows.split([example[0].numel() for example in examples], -1)
-    return [part.reshape(*rows.shape[:-1], *e.shape[1:]).to(e.dtype) for part, e in zip(parts, examples, strict=True)]
-
-
-class _Program:
-    """Row 0 is `init`, and row t is call t of `step`. A particle holds the state, the latent sites, and its weight."""
+class _ProgramModel:
+    """A program and its observations as a `MarkovModel` of one sequence."""
 
     def __init__(self, program: Any, observations: Sequence[Any], init_args: tuple[Any, ...], nesting: int) -> None:
-        self.calls = [init_args, *(item if isinstance(item, tuple) else (item,) for item in observations)]
-        self.lengths, self.nesting, self.programs = [len(self.calls)], nesting, {0: program}
-        first = self.call(0, {}, 2)
-        self.programs[1], self.initial_keys = first.program, list(first.state)
-        self.example = self.call(1, first.state, 2)
+        self.arguments = [init_args]
+        for observation in observations:
+            self.arguments.append(observation if isinstance(observation, tuple) else (observation,))
+        self.lengths = [len(self.arguments)]
+        self.nesting = nesting
+        self.programs = {0: program}  # as each row finds it
+
+        initialised = self.call(0, {}, EXAMPLE_PARTICLES)
+        self.programs[1] = initialised.program
+        self.initial_keys = list(initialised.state)
+        self.example = self.call(1, initialised.state, EXAMPLE_PARTICLES)  # it sets the layout of a particle
         self.device = self.example.log_prior.device
-        self.state_width = _flat(list(self.example.state.values()), 2).shape[1]
-
-    def call(self, t: int, state: dict[str, Tensor], count: int, latents: list[Tensor] | None = None) -> _Run:
-        program, state = copy.copy(self.programs[t]), dict(state)
-        with poutine.block(), poutine.trace() as tracer, pyro.plate("particles", count, dim=-1 - self.nesting):
-            method = program.step if t else program.init
-            (method if latents is None else _Replay(latents)(method))(state, *self.calls[t])
-        if not state or any(not isinstance(value, Tensor) or value.shape[:1] != (count,) for value in state.values()):
-            raise ValueError(
-                "The program must keep tensors in `state`, each with the particles as its first dimension."
-            )
-        tracer.trace.compute_log_prob()
-        sites: list[Any] = [
-            site for site in tracer.trace.nodes.values() if site["type"] == "sample" and not site_is_subsample(site)
-        ]
-        zero = next(iter(state.values())).new_zeros(count, dtype=torch.float64)
-        totals = (
-            sum((s["log_prob"].reshape(count, -1).sum(1) for s in sites if s["is_observed"] == seen), zero)
-            for seen in (False, True)
-        )
-        return _Run(program, state, [site["value"] for site in sites if not site["is_observed"]], *totals)
-
-    def pack(self, t: int, run: _Run, count: int) -> Tensor:
-        def zeros(example: Tensor) -> Tensor:
-            return example[:1].expand(count, *example.shape[1:]) * 0
-
-        shapes = [[value.shape[1:] for value in (*r.state.values(), *r.latents)] for r in (run, self.example)]
-        if t and shapes[0] != shapes[1]:
-            raise ValueError("Every call of `step` must have the same latent sites, and leave a state of one shape.")
-        state = [run.state[key] if key in run.state else zeros(value) for key, value in self.example.state.items()]
-        latents = run.latents if t else [zeros(value) for value in self.example.latents]
-        return _flat([*state, *latents, run.log_likelihood], count).unsqueeze(0)
-
-    def unpack(self, x: Tensor) -> dict[str, Tensor]:
-        examples = self.example.state
-        return dict(zip(examples, _split(x[..., : self.state_width], list(examples.values())), strict=True))
+        self.state_width = sum(value[0].numel() for value in self.example.state.values())
 
     def initial(self) -> Distribution:
-        return _Move(self, 0, None)
+        return _CallDistribution(self, 0, None)
 
     def step(self, t: int, x: Tensor) -> tuple[Distribution, None]:
-        return _Move(self, t + 1, x), None
+        return _CallDistribution(self, t + 1, x), None
 
     def log_likelihood(self, t: int, x: Tensor) -> Tensor:
         return x[..., -1]
 
+    def call(self, t: int, state: dict[str, Tensor], count: int, latents: list[Tensor] | None = None) -> _CallResult:
+        """Run row t for `count` particles, on copies of the program and the `state`. Any `latents` are replayed."""
+        program = copy.copy(self.programs[t])
+        state = dict(state)
+        method = program.init if t == 0 else program.step
+        if latents is not None:
+            method = _Replay(latents)(method)
+        with poutine.block(), poutine.trace() as tracer, pyro.plate("particles", count, dim=-1 - self.nesting):
+            method(state, *self.arguments[t])
+        _require_particles(state, count)
 
-class _Move(Distribution):
-    """The distribution of row t's particles, given their parents."""
+        tracer.trace.compute_log_prob()
+        nodes = tracer.trace.nodes.values()
+        sites: list[Any] = [site for site in nodes if site["type"] == "sample" and not site_is_subsample(site)]
+        latent_sites = [site for site in sites if not site["is_observed"]]
+        observed_sites = [site for site in sites if site["is_observed"]]
+        zeros = next(iter(state.values())).new_zeros(count, dtype=torch.float64)
+        return _CallResult(
+            program=program,
+            state=state,
+            latents=[site["value"] for site in latent_sites],
+            log_prior=_add_log_probs(zeros, latent_sites),
+            log_likelihood=_add_log_probs(zeros, observed_sites),
+        )
 
-    def __init__(self, model: _Program, t: int, parents: Tensor | None) -> None:
+    def pack(self, t: int, result: _CallResult, count: int) -> Tensor:
+        """Row t's particles (1, N, K). Row 0 has zeros for the latents, and for the entries that only `step` sets."""
+        if t > 0 and result.shapes() != self.example.shapes():
+            raise ValueError("Every call of `step` must have the same latent sites, and leave a state of one shape.")
+        values = []
+        for key, example in self.example.state.items():
+            values.append(result.state[key] if key in result.state else _zeros_like(example, count))
+        if t == 0:
+            values.extend(_zeros_like(example, count) for example in self.example.latents)
+        else:
+            values.extend(result.latents)
+        values.append(result.log_likelihood)
+        return _as_columns(values, count).unsqueeze(0)
+
+    def unpack_state(self, x: Tensor) -> dict[str, Tensor]:
+        """The program's state in the particles x (..., K)."""
+        examples = self.example.state
+        values = _from_columns(x[..., : self.state_width], list(examples.values()))
+        return dict(zip(examples, values, strict=True))
+
+    def unpack_latents(self, x: Tensor) -> list[Tensor]:
+        return _from_columns(x[..., self.state_width : -1], self.example.latents)
+
+
+class _CallDistribution(Distribution):
+    """The distribution of row t's particles, given their `parents` (1, N, K). Row 0 has none."""
+
+    def __init__(self, model: _ProgramModel, t: int, parents: Tensor | None) -> None:
         super().__init__(validate_args=False)
-        self.model, self.t = model, t
-        state = {} if parents is None else model.unpack(parents[0])
-        self.state = {key: value for key, value in state.items() if t > 1 or key in model.initial_keys}
-        self.count = 0 if parents is None else parents.shape[1]
+        self.model = model
+        self.t = t
+        self.num_parents = 0
+        self.state: dict[str, Tensor] = {}
+        if parents is not None:
+            self.num_parents = parents.shape[1]
+            self.state = model.unpack_state(parents[0])
+        if t == 1:  # without the zeros that `pack` added
+            self.state = {key: value for key, value in self.state.items() if key in model.initial_keys}
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        count = self.count or sample_shape[-1]
-        run = self.model.call(self.t, self.state, count)
-        self.model.programs[self.t + 1] = run.program
-        return self.model.pack(self.t, run, count)
+        count = sample_shape[-1] if self.t == 0 else self.num_parents
+        result = self.model.call(self.t, self.state, count)
+        self.model.programs[self.t + 1] = result.program
+        return self.model.pack(self.t, result, count)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Replays the latent sites from each parent. A parent that then gives another state could not have led here."""
-        model, rows = self.model, value[0].expand(self.count, -1)
-        run = model.call(self.t, self.state, self.count, _split(rows[:, model.state_width : -1], model.example.latents))
-        same = torch.isclose(_flat(list(run.state.values()), self.count), rows[:, : model.state_width], 1e-5, 1e-8).all(
-            1
-        )
-        return torch.where(same, run.log_prior + run.log_likelihood, -math.inf).unsqueeze(0)
+        model = self.model
+        particles = value[0].expand(self.num_parents, -1)
+        replayed = model.call(self.t, self.state, self.num_parents, model.unpack_latents(particles))
+        replayed_state = _as_columns(list(replayed.state.values()), self.num_parents)
+        same_state = torch.isclose(replayed_state, particles[:, : model.state_width]).all(1)
+        log_density = replayed.log_prior + replayed.log_likelihood
+        return torch.where(same_state, log_density, -math.inf).unsqueeze(0)
+
+
+def _require_particles(state: dict[str, Any], count: int) -> None:
+    has_particles = [isinstance(value, Tensor) and value.shape[:1] == (count,) for value in state.values()]
+    if not state or not all(has_particles):
+        raise ValueError("The program must keep tensors in `state`, each with the particles as its first dimension.")
+
+
+def _add_log_probs(total: Tensor, sites: list[Any]) -> Tensor:
+    """`total` (N,) plus each particle's log density at the `sites`."""
+    for site in sites:
+        total = total + site["log_prob"].reshape(len(total), -1).sum(1)
+    return total
+
+
+def _zeros_like(example: Tensor, count: int) -> Tensor:
+    return example.new_zeros(count, *example.shape[1:])
+
+
+def _as_columns(values: Sequence[Tensor], count: int) -> Tensor:
+    """Tensors that each lead with `count` particles, side by side in float64."""
+    return torch.cat([value.reshape(count, -1).double() for value in values], 1)
+
+
+def _from_columns(columns: Tensor, examples: Sequence[Tensor]) -> list[Tensor]:
+    """Columns (..., K) as tensors shaped and typed like the examples, which each lead with a particle dimension."""
+    widths = [example[0].numel() for example in examples]
+    values = []
+    for block, example in zip(columns.split(widths, -1), examples, strict=True):
+        values.append(block.reshape(*columns.shape[:-1], *example.shape[1:]).to(example.dtype))
+    return values
 
 
 @torch.no_grad()
@@ -165,13 +229,17 @@ def smooth_program(
         raise ValueError(
             "program needs the methods init(state) and step(state, observation), and observations to step on."
         )
+    if smoother is None:
+        smoother = ParticleSmoother(DEFAULT_PARTICLES)
     seed = resolve_seed(seed)
     with seeded(seed, torch.get_default_device()), borrowed():
-        model = _Program(program, observations, init_args, max_plate_nesting)
-        sweep = (smoother or ParticleSmoother(1000)).run(model, require_count("num_samples", num_samples), seed)
+        model = _ProgramModel(program, observations, init_args, max_plate_nesting)
+        sweep = smoother.run(model, require_count("num_samples", num_samples), seed)
+
     log_evidence = sweep.log_evidence[0, 1:].clone()
-    log_evidence[0] += sweep.log_evidence[0, 0]
-    if not bool(log_evidence.isfinite().all()):
-        step = int(log_evidence.isfinite().int().argmin())
-        raise ValueError(f"No particle explains observation {step}. Check it for NaN, or use more particles.")
-    return ProgramPosterior(model.unpack(sweep.states[0, :, 1:]), log_evidence, sweep.ess[0, 1:])
+    log_evidence[0] += sweep.log_evidence[0, 0]  # whatever `init` observes counts with the first step
+    explained = log_evidence.isfinite()
+    if not explained.all():
+        first_failure = int(explained.int().argmin())
+        raise ValueError(f"No particle explains observation {first_failure}. Check it for NaN, or use more particles.")
+    return ProgramPosterior(model.unpack_state(sweep.states[0, :, 1:]), log_evidence, sweep.ess[0, 1:])

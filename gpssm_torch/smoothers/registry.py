@@ -18,12 +18,17 @@ SMOOTHERS: dict[str, Any] = {
 
 
 def describe_smoother(smoother: Any) -> dict[str, Any]:
-    """Empty for a user's own smoother, which is not stored."""
+    """The smoother's name and options. Empty for a user's own smoother, which is not stored."""
     for name, kind in SMOOTHERS.items():
         if type(smoother) is kind:
-            return {"name": name, **{k: v if isinstance(v, str) else int(v) for k, v in vars(smoother).items()}}
+            # A count may have been given as a NumPy integer, which is no plain data.
+            options = {key: value if isinstance(value, str) else int(value) for key, value in vars(smoother).items()}
+            return {"name": name, **options}
     return {}
 
 
 def build_smoother(description: dict[str, Any]) -> Smoother:
-    return SMOOTHERS[description["name"]](**{key: value for key, value in description.items() if key != "name"})
+    """The inverse of `describe_smoother`."""
+    options = dict(description)
+    kind = SMOOTHERS[options.pop("name")]
+    return kind(**options)

@@ -1,4 +1,13 @@
-"""A Gaussian q(x) with Markov structure, fitted by maximising the bound."""
+"""A Gaussian q(x) with Markov structure, fitted by maximising the bound, as section 3.5 of the paper suggests.
+
+The terms of eq. 9 that depend on q(x) are
+
+    ⟨log p(x₀)⟩ + ∑ ⟨log p(x[t + 1] | x[t]) + potential(x[t])⟩ + ∑ ⟨log p(y[t] | x[t])⟩ + H[q(x)]
+
+Each involves one state or two neighbours, and so does a Markov chain's entropy H. If q(x) is given by those marginals,
+all rows can be evaluated together on sigma points. L-BFGS then climbs from the Kalman smoother's answer. Unlike that
+answer, the maximum lets the trace penalty move the states.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,17 +22,22 @@ from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import require_choice, require_count
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.smoothers.cpu import driver
-from gpssm_torch.smoothers.gaussian import apply, eye_like, require_gaussian, safe_root, sample_backward
+from gpssm_torch.smoothers.gaussian import BackwardStep, eye_like, matvec, require_gaussian, safe_root, sample_backward
 from gpssm_torch.smoothers.kalman import GaussianPass, KalmanSmoother, gaussian_pass
 from gpssm_torch.ssm.protocol import Backend, Cloud, GaussianMarkovModel, MarkovModel, Sweep
 
-NEGLIGIBLE = 1e-5  # nats a row
+NEGLIGIBLE_GAIN = 1e-5  # in nats per row: a tenth of what the training loop counts as no progress
+FAILED_LOSS = 1e15  # stands for a loss that is not finite, so that the line search backs away from it
+LBFGS_HISTORY = 10  # each entry holds two vectors of all the parameters
+MEMORY_IN_PARTICLES = 200  # a sweep's memory is budgeted as that of a particle filter with so many
 
 
 class Chain(NamedTuple):
-    """x[t] = means[t] + roots[t] e[t], with e[t] ~ N(0, I) and e[t] ∝ couplings[t] e[t + 1] + noise.
+    """x[t] = means[t] + roots[t] e[t], where the whitened states e[t] ~ N(0, I) are linked by
 
-    Any values give a valid Gaussian whose marginals are known without a recursion, so rows are evaluated together.
+        L e[t] = couplings[t] e[t + 1] + ε          L Lᵀ = I + couplings[t] couplings[t]ᵀ,  ε ~ N(0, I)
+
+    Any values give a valid Gaussian, whose marginals are known without a recursion.
     """
 
     means: Tensor  # (B, T, D)
@@ -35,64 +49,88 @@ class Chain(NamedTuple):
         """The Kalman smoother's answer in this form."""
         means, roots = result.smoothed()
         noise_roots = safe_root(result.noise_roots @ result.noise_roots.mT)
-        return Chain(means, roots, solve_triangular(noise_roots, result.gains @ roots[:, 1:], upper=False))
+        couplings = solve_triangular(noise_roots, result.gains @ roots[:, 1:], upper=False)
+        return Chain(means, roots, couplings)
 
     def noise_roots(self) -> Tensor:
-        """The factor (B, T - 1, D, D) of x[t] given x[t + 1]."""
-        norm = torch.linalg.cholesky_ex(eye_like(self.roots) + self.couplings @ self.couplings.mT)[0]
-        return solve_triangular(norm, self.roots[:, :-1], upper=False, left=False)
+        """The root (B, T - 1, D, D) of x[t] given x[t + 1], which is roots[t] L⁻¹."""
+        factor = torch.linalg.cholesky_ex(eye_like(self.roots) + self.couplings @ self.couplings.mT).L
+        return solve_triangular(factor, self.roots[:, :-1], upper=False, left=False)
 
-    def moved(self, shift: Tensor, stretch: Tensor, twist: Tensor) -> "Chain":
-        """A neighbour, in coordinates scaled by this chain's own spread, which precondition the search."""
-        factor = stretch.tril(-1) + torch.diag_embed(stretch.diagonal(dim1=-2, dim2=-1).exp())
-        return Chain(self.means + apply(self.roots, shift), self.roots @ factor, self.couplings + twist)
+    def moved(self, mean_step: Tensor, root_step: Tensor, coupling_step: Tensor) -> "Chain":
+        """A neighbour. The steps are in this chain's whitened coordinates, which precondition the search."""
+        factor = root_step.tril(-1) + torch.diag_embed(root_step.diagonal(dim1=-2, dim2=-1).exp())
+        means = self.means + matvec(self.roots, mean_step)
+        return Chain(means, self.roots @ factor, self.couplings + coupling_step)
 
     def bound(self, model: GaussianMarkovModel) -> Tensor:
-        """Each row's share (B, T) of the bound, with expectations taken on sigma points."""
-        size, later = self.means.shape[-1], slice(0, self.means.shape[1] - 1)
-        nodes, weights = sigma_rule(size, self.means)
+        """Each row's share (B, T) of the bound."""
+        nodes, weights = sigma_rule(self.means.shape[-1], self.means)
         x = self.means.unsqueeze(2) + nodes @ self.roots.mT
-        first = model.initial().log_prob(x[:, :1]) @ weights
+        initial_term = model.initial().log_prob(x[:, :1]) @ weights
         noise_roots = self.noise_roots()
-        pair_nodes, pair_weights = sigma_rule(2 * size, self.means)
-        ahead, own = pair_nodes.split(size, -1)
-        before = self.means[:, :-1].unsqueeze(2) + (ahead @ self.couplings.mT + own) @ noise_roots.mT
-        step, potential = model.step(later, before)
-        moves = step.log_prob(self.means[:, 1:].unsqueeze(2) + ahead @ self.roots[:, 1:].mT)
-        moves = (moves if potential is None else moves + potential) @ pair_weights
-        spreads = torch.cat([noise_roots, self.roots[:, -1:]], 1).diagonal(dim1=-2, dim2=-1)
-        entropy = spreads.abs().log().sum(-1) + size / 2 * math.log(2 * math.pi * math.e)
-        return torch.cat([first, moves], 1) + model.log_likelihood(slice(None), x) @ weights + entropy
+        transition_terms = self._transition_terms(model, noise_roots)
+        entropies = self._entropies(noise_roots)
+        likelihood_terms = model.log_likelihood(slice(None), x) @ weights
+        return torch.cat([initial_term, transition_terms], 1) + likelihood_terms + entropies
+
+    def _transition_terms(self, model: GaussianMarkovModel, noise_roots: Tensor) -> Tensor:
+        """(B, T - 1), on sigma points of the independent pair e[t + 1] and ε."""
+        _, rows, state_dim = self.means.shape
+        nodes, weights = sigma_rule(2 * state_dim, self.means)
+        next_nodes, noise_nodes = nodes.split(state_dim, -1)
+        states = self.means[:, :-1].unsqueeze(2) + (next_nodes @ self.couplings.mT + noise_nodes) @ noise_roots.mT
+        step, potential = model.step(slice(0, rows - 1), states)
+        next_states = self.means[:, 1:].unsqueeze(2) + next_nodes @ self.roots[:, 1:].mT
+        log_densities = step.log_prob(next_states)
+        if potential is not None:
+            log_densities = log_densities + potential
+        return log_densities @ weights
+
+    def _entropies(self, noise_roots: Tensor) -> Tensor:
+        """(B, T): that of each state given the next, and of the last one alone."""
+        diagonals = torch.cat([noise_roots, self.roots[:, -1:]], 1).diagonal(dim1=-2, dim2=-1)
+        state_dim = self.means.shape[-1]
+        return diagonals.abs().log().sum(-1) + state_dim / 2 * math.log(2 * math.pi * math.e)
 
     def sample(self, count: int) -> Tensor:
+        """Paths (B, count, T, D)."""
         noise_roots = self.noise_roots()
         gains = solve_triangular(self.roots[:, 1:], noise_roots @ self.couplings, upper=False, left=False)
-        last = self.means[:, -1:].expand(-1, count, -1)
-        last = last + seeds.normal(last) @ self.roots[:, -1].mT
-        return sample_backward(last, self.means[:, :-1] - apply(gains, self.means[:, 1:]), gains, noise_roots)
+        offsets = self.means[:, :-1] - matvec(gains, self.means[:, 1:])
+        last_means = self.means[:, -1:].expand(-1, count, -1)
+        last = last_means + seeds.normal(last_means) @ self.roots[:, -1].mT
+        return sample_backward(last, BackwardStep(offsets, gains, noise_roots))
 
 
 def maximise(model: GaussianMarkovModel, start: Chain, iterations: int) -> tuple[Chain, Tensor]:
     """Climb the bound from `start` with L-BFGS. Returns the chain, and each row's share (B, T) of its bound."""
     with torch.inference_mode(False), torch.enable_grad():
-        moves = [torch.zeros(part.shape, dtype=part.dtype, device=part.device, requires_grad=True) for part in start]
+        steps = [torch.zeros(field.shape, requires_grad=True, **seeds.options_of(field)) for field in start]
 
-        def climb() -> Tensor:
-            shares = start.moved(*moves).bound(model)
-            for move, gradient in zip(moves, torch.autograd.grad(-shares.sum(), moves), strict=True):
-                move.grad = gradient.nan_to_num(0.0, 0.0, 0.0).contiguous()
-            return shares.detach()
+        def bound_and_gradients() -> Tensor:
+            bound = start.moved(*steps).bound(model)
+            gradients = torch.autograd.grad(-bound.sum(), steps)
+            for step, gradient in zip(steps, gradients, strict=True):
+                step.grad = gradient.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0).contiguous()
+            return bound.detach()
 
-        before = climb()
-        # The moves are scaled for a curvature near 1, so this is about what there is to gain.
-        promise = sum(move.grad.square().sum() / 2 for move in moves if move.grad is not None)
-        if promise < NEGLIGIBLE * sum(model.lengths):  # as on a nearly linear system
-            return start, before
-        optimiser = torch.optim.LBFGS(moves, max_iter=iterations, history_size=10, line_search_fn="strong_wolfe")
-        optimiser.step(lambda: (-climb().sum()).nan_to_num(1e15, 1e15))
-    found = start.moved(*(move.detach() for move in moves))
-    after = found.bound(model)
-    return (found, after) if after.sum() >= before.sum() else (start, before)
+        def loss() -> Tensor:
+            return (-bound_and_gradients().sum()).nan_to_num(nan=FAILED_LOSS, posinf=FAILED_LOSS)
+
+        start_bound = bound_and_gradients()
+        # In the steps' coordinates the curvature is near 1, so |gradient|² / 2 is about what there is to gain.
+        expected_gain = sum(step.grad.square().sum() / 2 for step in steps if step.grad is not None)
+        if expected_gain < NEGLIGIBLE_GAIN * sum(model.lengths):  # as on a nearly linear system
+            return start, start_bound
+        lbfgs = torch.optim.LBFGS(steps, max_iter=iterations, history_size=LBFGS_HISTORY, line_search_fn="strong_wolfe")
+        lbfgs.step(loss)
+
+    end = start.moved(*(step.detach() for step in steps))
+    end_bound = end.bound(model)
+    if end_bound.sum() >= start_bound.sum():
+        return end, end_bound
+    return start, start_bound
 
 
 @dataclass(frozen=True)
@@ -116,13 +154,16 @@ class VariationalSmoother:
     ) -> Sweep:
         """See `Smoother.run`. The log evidence is the maximised bound."""
         model = require_gaussian(model, "variational")
-        if num_samples == 0 or causal or start is not None or max(model.lengths) == 1:
+        only_filters = num_samples == 0 or causal or start is not None
+        if only_filters or max(model.lengths) == 1:
             return KalmanSmoother(self.backend).run(model, num_samples, seed, start=start, causal=causal)
-        driver.require_room(model, 200, num_samples)
+
+        driver.require_room(model, MEMORY_IN_PARTICLES, num_samples)
         with torch.no_grad(), seeded(seed, driver.device_of(model)):
-            result = gaussian_pass(model, self.backend)
-            if bool((model.step(0, result.means[:, :1])[0].variance == 0).any()):
+            kalman = gaussian_pass(model, self.backend)
+            first_step, _ = model.step(0, kalman.means[:, :1])
+            if (first_step.variance == 0).any():
                 raise ValueError('The variational smoother needs noise on every state. Use smoother="kalman".')
-            chain, bound = maximise(model, Chain.smoothed(result), self.iterations)
+            chain, bound = maximise(model, Chain.smoothed(kalman), self.iterations)
             states = chain.sample(num_samples)
-        return Sweep(states, states[:, :, 1:], bound, torch.ones_like(bound), result.cloud())
+        return Sweep(states, states[:, :, 1:], bound, torch.ones_like(bound), kalman.cloud())

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from gpssm_torch.gp.statistics import Statistics
-from gpssm_torch.smoothers import parts
+from gpssm_torch.smoothers import chunking
 from gpssm_torch.smoothers.auxiliary import EmissionModel, auxiliary_model
 from gpssm_torch.smoothers.flat import FlatStep
 from gpssm_torch.smoothers.kalman import KalmanSmoother, gaussian_filter
@@ -65,8 +65,8 @@ def test_gibbs_removes_the_bias_of_two_particles(backend):
     model = linear_model(*[(y, u)] * 300)
     sweep = GibbsSmoother(2, burn_in=30, backend=backend).run(model, 10, seed=0)
     assert_matches_exact(sweep.states.flatten(0, 1), sweep.successors.flatten(0, 1), y, u, 0.05)
-    plain = ParticleSmoother(2, backend=backend).run(model, 10, seed=0).states
-    assert np.abs(plain.mean((0, 1)).numpy() - system.exact(y, u)[0]).max() > 0.08
+    biased = ParticleSmoother(2, backend=backend).run(model, 10, seed=0).states
+    assert np.abs(biased.mean((0, 1)).numpy() - system.exact(y, u)[0]).max() > 0.08
 
 
 def test_maximising_the_bound_finds_the_exact_smoother_from_a_wrong_start():
@@ -76,9 +76,9 @@ def test_maximising_the_bound_finds_the_exact_smoother_from_a_wrong_start():
     wrong = Chain(right.means + 0.7, right.roots * 2, right.couplings * 0)
     mean, _, log_evidence = system.exact(y, u)
     assert wrong.bound(model).sum() < log_evidence - 10
-    found, bound = maximise(model, wrong, 100)
+    chain, bound = maximise(model, wrong, 100)
     assert bound.sum().item() == pytest.approx(log_evidence, abs=1e-3)
-    np.testing.assert_allclose(found.means[0], mean, atol=0.01)
+    np.testing.assert_allclose(chain.means[0], mean, atol=0.01)
     assert maximise(model, right, 100)[0] is right
 
 
@@ -103,7 +103,7 @@ def test_causal_samples_come_from_the_filter(name, backend):
         np.testing.assert_allclose(states[:, t].mean(0), system.exact(y[: t + 1], u[: t + 1])[0][-1], atol=0.05)
 
 
-def bent(gp, seed):
+def move_posterior(gp, seed):
     """Give a GP a posterior that is far from its prior."""
     rng = torch.Generator().manual_seed(seed)
     outputs, size = gp.output_dim, len(gp.variational_strategy.inducing_points)
@@ -115,11 +115,11 @@ def bent(gp, seed):
 def nonlinear_model(family, objective, structure="full"):
     transition = Transition(2, 1, num_inducing=7, structure=structure)
     transition.linear[-1, :3] = torch.tensor([-0.3, 0.3, 0.2])
-    bent(transition.gp, 0)
+    move_posterior(transition.gp, 0)
     likelihood = (GPLikelihood if "gp_" in family else LinearLikelihood)(2, 3, 1, family=family.removeprefix("gp_"))
     likelihood.log_shape.data.fill_(0.0)
     if "gp_" in family:
-        bent(likelihood.gp, 1)
+        move_posterior(likelihood.gp, 1)
     y, u = system.sample(12)
     y = np.round(np.abs(y)) if likelihood.counts else y
     return auxiliary_model(transition, likelihood, system.as_batch((y, u)), torch.float64, objective)
@@ -186,30 +186,36 @@ def test_the_parallel_filter_converges_to_the_sequential_one(family, structure):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_parallel_smoother_is_near_the_true_posterior(family):
     model = nonlinear_model(family, None)
-    found, truth = (s.run(model, 4000, 0).states[0] for s in (ParallelSmoother(), ParticleSmoother(20_000)))
-    torch.testing.assert_close(found.mean(0), truth.mean(0), atol=0.25, rtol=0)
-    torch.testing.assert_close(found.std(0), truth.std(0), atol=0.15, rtol=0)
+    states = ParallelSmoother().run(model, 4000, 0).states[0]
+    truth = ParticleSmoother(20_000).run(model, 4000, 0).states[0]
+    torch.testing.assert_close(states.mean(0), truth.mean(0), atol=0.25, rtol=0)
+    torch.testing.assert_close(states.std(0), truth.std(0), atol=0.15, rtol=0)
 
 
 def test_the_parallel_smoother_holds_in_float32_over_long_unequal_trials():
     trials = [system.sample(3001), system.sample(700, 1)]
     trials[0][0][1000:1500] = np.nan
-    found = parallel_filter(linear_model(*trials, dtype=torch.float32), None, 2, False)
+    single = parallel_filter(linear_model(*trials, dtype=torch.float32), None, 2, False)
     exact = gaussian_filter(linear_model(*trials), None)
     for ours, theirs in zip(
-        (*found.smoothed(), found.log_evidence), (*exact.smoothed(), exact.log_evidence), strict=True
+        (*single.smoothed(), single.log_evidence), (*exact.smoothed(), exact.log_evidence), strict=True
     ):
         torch.testing.assert_close(ours.double(), theirs, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("name", ["adapted", "kalman", "parallel"])
 def test_trials_are_split_to_fit_in_memory(name, monkeypatch):
-    trials, sizes, part = [system.sample(n, n) for n in (9, 5, 7)], [], EmissionModel.part
-    monkeypatch.setattr(parts, "sequence_bytes", lambda *_: 2.0**26)
-    monkeypatch.setattr(parts, "free_memory", lambda _: 2.0**28)
-    monkeypatch.setattr(
-        EmissionModel, "part", lambda model, span: sizes.append(span.stop - span.start) or part(model, span)
-    )
+    trials = [system.sample(n, n) for n in (9, 5, 7)]
+    sizes = []
+    chunk = EmissionModel.chunk
+
+    def noted_chunk(model, sequences):
+        sizes.append(sequences.stop - sequences.start)
+        return chunk(model, sequences)
+
+    monkeypatch.setattr(chunking, "sequence_bytes", lambda *_: 2.0**26)
+    monkeypatch.setattr(chunking, "free_memory", lambda _: 2.0**28)
+    monkeypatch.setattr(EmissionModel, "chunk", noted_chunk)
     sweep = SMOOTHERS[name]("torch").run(linear_model(*trials), 3000, seed=0)
     assert sizes == [2, 2]
     for b, (y, u) in enumerate(trials):
@@ -221,7 +227,8 @@ def test_trials_are_split_to_fit_in_memory(name, monkeypatch):
 @pytest.mark.parametrize("objective", ["paper", "heteroscedastic", None])
 def test_the_flat_step_is_the_dynamics(objective, nu):
     kernel = gpytorch.kernels.MaternKernel(nu) if nu else gpytorch.kernels.RBFKernel()
-    bent((transition := Transition(3, 1, num_inducing=7, structure="second_order", kernel=kernel)).gp, 0)
+    transition = Transition(3, 1, num_inducing=7, structure="second_order", kernel=kernel)
+    move_posterior(transition.gp, 0)
     dynamics, z = transition.dynamics(objective), torch.randn(9, 4, generator=torch.Generator().manual_seed(0)).double()
     (mean, variance, penalty), found = dynamics.step(z), FlatStep(dynamics)(z)
     torch.testing.assert_close((found[0], found[1].expand_as(mean)), (mean, variance.sqrt()))
