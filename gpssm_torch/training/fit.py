@@ -23,6 +23,9 @@ from gpssm_torch.training.lightning.quiet import (
 )
 from gpssm_torch.training.settings import Settings
 
+# Lightning refuses these callbacks unless their flag is on.
+CALLBACK_BY_FLAG = {"enable_checkpointing": pl.callbacks.Checkpoint, "enable_progress_bar": pl.callbacks.ProgressBar}
+
 Arguments = ParamSpec("Arguments")
 
 if TYPE_CHECKING:
@@ -45,9 +48,10 @@ def _with_settings(_: Callable[Arguments, Any]) -> Callable[[Callable[..., GPSSM
     """Spell `**settings` out: for type checkers as the fields of `_Call`, and for `help` as those of `Settings`."""
 
     def decorate(function: Any) -> Any:
-        signature, options = inspect.signature(function), inspect.signature(Settings).parameters.values()
-        own = [parameter for parameter in signature.parameters.values() if parameter.kind is not parameter.VAR_KEYWORD]
-        function.__signature__ = signature.replace(parameters=own + [p.replace(kind=p.KEYWORD_ONLY) for p in options])
+        signature = inspect.signature(function)
+        explicit = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+        settings = [each.replace(kind=each.KEYWORD_ONLY) for each in inspect.signature(Settings).parameters.values()]
+        function.__signature__ = signature.replace(parameters=explicit + settings)
         return function
 
     return decorate
@@ -84,23 +88,32 @@ def fit(
     Returns:
         The trained model, on the CPU.
     """
-    module, data = GPSSMModule(model, **settings), GPSSMDataModule(y, inputs, time_step=time_step)
-    if model is not None and (model.record or model.output_names or model.input_names):
-        known = model.transition.conventions.step
-        warn_unused(
-            ["time_step"] * (time_step is not None and Step.chosen(time_step).size != (known and known.size)),
-            "the model that was passed keeps its own",
-        )
+    module = GPSSMModule(model, **settings)
+    data = GPSSMDataModule(y, inputs, time_step=time_step)
+    if model is not None and (model.record or model.output_names or model.input_names):  # it has read data before
+        if time_step is not None and not _has_time_step(model, time_step):
+            warn_unused(["time_step"], "the model that was passed keeps its own")
         data = GPSSMDataModule(model.checked(y, inputs))
-    options: dict[str, Any] = TRAINER_DEFAULTS | (trainer or {})
-    options["callbacks"] = listed(options.get("callbacks")) + [Progress()] * as_flag("progress", progress)
-    options["plugins"] = lone_environment(options)
-    # Lightning refuses these callbacks unless their feature is on.
-    for kind, flag in (
-        (pl.callbacks.Checkpoint, "enable_checkpointing"),
-        (pl.callbacks.ProgressBar, "enable_progress_bar"),
-    ):
-        options[flag] = (trainer or {}).get(flag, any(isinstance(callback, kind) for callback in options["callbacks"]))
+    options = _trainer_options(trainer or {}, as_flag("progress", progress))
     with quiet_lightning(), usual_signals():
         pl.Trainer(**options).fit(module, datamodule=data)
     return module.model.cpu().double()
+
+
+def _has_time_step(model: GPSSM, time_step: Any) -> bool:
+    step = model.transition.conventions.step
+    return step is not None and step.size == Step.chosen(time_step).size
+
+
+def _trainer_options(given: dict[str, Any], progress: bool) -> dict[str, Any]:
+    """The user's arguments for the Trainer, over our defaults."""
+    options = TRAINER_DEFAULTS | given
+    callbacks = listed(options.get("callbacks"))
+    if progress:
+        callbacks.append(Progress())
+    options["callbacks"] = callbacks
+    options["plugins"] = lone_environment(options)
+    for flag, kind in CALLBACK_BY_FLAG.items():
+        if flag not in given:
+            options[flag] = any(isinstance(callback, kind) for callback in callbacks)
+    return options

@@ -1,6 +1,7 @@
 """Every choice that training offers. `fit`, the Lightning module and the command share this one list."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, dataclass_transform
 
@@ -17,9 +18,15 @@ from gpssm_torch.ssm.dynamics import OBJECTIVES, VARIANCES
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.likelihoods.families import FAMILIES
 from gpssm_torch.ssm.likelihoods.gp import GP_FAMILIES
+from gpssm_torch.storage.builtins import to_builtins
 
+# q(u) holds states times squared inducing points, and a step's cost is cubic in each.
 MOST_STATES = 32
 MOST_INDUCING = 1000
+
+OPTIONAL_COUNTS = ("num_inducing", "num_particles", "lag", "segment_length", "num_segments", "buffer")
+MINIMUM_BY_COUNT = {"history": 0, "max_steps": 1, "seed": 0, "members": 1}
+POWER_BY_NAME = {None: 1, "none": 1, "sqrt": 0.5, "log": 0}
 
 if TYPE_CHECKING:
     LikelihoodName = str
@@ -47,10 +54,43 @@ def _period(value: Any) -> float:
 
 
 def _power(value: Any) -> float:
-    power = {"none": 1, None: 1, "sqrt": 0.5, "log": 0}.get(value, value)
+    power = POWER_BY_NAME.get(value, value)
     if not _is_number(power) or not 0 <= power <= 1:
         raise ValueError(f'transform must be "auto", "none", "log", "sqrt" or a power from 0 to 1, got {value!r}.')
     return float(power)
+
+
+def _is_word(value: Any, word: str) -> bool:
+    """An array would be compared entry by entry."""
+    return isinstance(value, str) and value == word
+
+
+def _entries(value: Any) -> list[Any]:
+    """Of one value, or of a sequence or an array of them."""
+    return list(np.ravel(np.array(value, object)))
+
+
+def _delay(value: Any) -> int | list[int] | str:
+    if _is_word(value, "auto"):
+        return "auto"
+    delays = [require_count('delay, unless "auto",', entry, 0) for entry in _entries(value)]
+    return delays if np.ndim(value) else delays[0]
+
+
+def _numbers_or_word(value: Any, as_number: Callable[[Any], float]) -> list[float] | str:
+    """A period or a transform as "auto", "none" or a list."""
+    if _is_word(value, "auto"):
+        return "auto"
+    if value is None or value is False or _is_word(value, "none"):
+        return "none"
+    return [as_number(entry) for entry in _entries(value)]
+
+
+def _with_builtin_scalars(value: Any) -> Any:
+    """A stored model names some settings, and could not be opened if they were NumPy's. Arrays stay as they are."""
+    if isinstance(value, Mapping):
+        return {to_builtins(name): _with_builtin_scalars(item) for name, item in value.items()}
+    return to_builtins(value) if isinstance(value, np.generic | str) else value
 
 
 @_keywords
@@ -128,24 +168,35 @@ class Settings:
     physics: nn.Module | None = None
 
     def __post_init__(self) -> None:
-        for name in ("num_inducing", "num_particles", "lag", "segment_length", "num_segments", "buffer"):
+        for field in fields(self):
+            self._set(field.name, _with_builtin_scalars(getattr(self, field.name)))
+        self._check_counts()
+        self._set("delay", _delay(self.delay))
+        self._set("period", _numbers_or_word(self.period, _period))
+        self._set("transform", _numbers_or_word(self.transform, _power))
+        for name in ("stable", "refine"):
+            self._set(name, as_flag(name, getattr(self, name)))
+        self._check_choices()
+        if not isinstance(self.learning_rate, float | int) or not 0 < self.learning_rate <= 1:
+            raise ValueError(f"learning_rate must be above 0 and at most 1, got {self.learning_rate!r}.")
+        self._check_physics()
+        self._check_priors()
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)  # the class is frozen
+
+    def _check_counts(self) -> None:
+        for name in OPTIONAL_COUNTS:
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name))
-        for name, minimum in (("history", 0), ("max_steps", 1), ("seed", 0), ("members", 1)):
-            object.__setattr__(self, name, require_count(name, getattr(self, name), minimum))
-        if not isinstance(self.delay, str) or self.delay != "auto":
-            delays = [require_count('delay, unless "auto",', d, 0) for d in np.ravel(np.array(self.delay, object))]
-            object.__setattr__(self, "delay", delays if np.ndim(self.delay) else delays[0])
-        for name, check in (("period", _period), ("transform", _power)):
-            if not isinstance(value := getattr(self, name), str) or value != "auto":
-                off = value is None or value is False or (isinstance(value, str) and value == "none")
-                object.__setattr__(self, name, "none" if off else list(map(check, np.ravel(np.array(value, object)))))
-        for name in ("stable", "refine"):
-            object.__setattr__(self, name, as_flag(name, getattr(self, name)))
+        for name, minimum in MINIMUM_BY_COUNT.items():
+            require_count(name, getattr(self, name), minimum)
         if self.state_dim != "auto" and require_count('state_dim, unless "auto",', self.state_dim) > MOST_STATES:
             raise ValueError(f"state_dim can be at most {MOST_STATES}, got {self.state_dim}.")
-        if (self.num_inducing or 0) > MOST_INDUCING:
+        if self.num_inducing is not None and self.num_inducing > MOST_INDUCING:
             raise ValueError(f"num_inducing can be at most {MOST_INDUCING}, got {self.num_inducing}.")
+
+    def _check_choices(self) -> None:
         if not isinstance(self.likelihood, nn.Module):
             require_choice("likelihood", self.likelihood, (*FAMILIES, *GP_FAMILIES))
         require_choice("structure", self.structure, ("full", "second_order"))
@@ -153,13 +204,15 @@ class Settings:
         require_choice("objective", self.objective, tuple(OBJECTIVES))
         require_choice("smoother", self.smoother, ("auto", *SMOOTHERS))
         require_choice("mode", self.mode, ("auto", "batch", "svi"))
-        ParticleSmoother(self.num_particles or 2, self.proposal, backend=self.backend)
-        if not isinstance(self.learning_rate, float | int) or not 0 < self.learning_rate <= 1:
-            raise ValueError(f"learning_rate must be above 0 and at most 1, got {self.learning_rate!r}.")
-        if self.physics is not None and (
-            not isinstance(self.physics, nn.Module) or self.mean or self.structure != "full"
-        ):
+        ParticleSmoother(self.num_particles or 2, self.proposal, backend=self.backend)  # it checks its options
+
+    def _check_physics(self) -> None:
+        if self.physics is None:
+            return
+        if not isinstance(self.physics, nn.Module) or self.mean is not None or self.structure != "full":
             raise ValueError("physics must be a torch.nn.Module, and takes the place of mean and structure.")
+
+    def _check_priors(self) -> None:
         for name, prior in (self.priors or {}).items():
             if not isinstance(prior, Distribution):
                 raise ValueError(f"priors[{name!r}] must be a distribution, such as GammaPrior(2, 1), got {prior!r}.")
@@ -168,8 +221,10 @@ class Settings:
 
     @property
     def stated_periods(self) -> list[float] | None:
-        """None if they are to be found."""
-        return sorted(set(self.period)) if isinstance(self.period, list) else None if self.period == "auto" else []
+        """In rising order, or None if they are to be found."""
+        if isinstance(self.period, list):
+            return sorted(set(self.period))
+        return None if self.period == "auto" else []
 
     @property
     def implied_state_dim(self) -> int | Literal["auto"]:

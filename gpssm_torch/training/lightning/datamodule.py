@@ -16,7 +16,8 @@ from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.checks import as_flag
 from gpssm_torch.ssm.record import Record
 
-EPOCH = 10  # steps
+EPOCH = 10  # steps. Lightning validates, checkpoints and stops early between epochs
+LARGEST_HOLDOUT = 0.9
 
 
 class _Ticks:
@@ -26,14 +27,16 @@ class _Ticks:
         self.trainer = trainer
 
     def __iter__(self) -> Iterator[int]:
+        return repeat(0) if self._is_endless() else repeat(0, EPOCH)
+
+    def _is_endless(self) -> bool:
         trainer = self.trainer
-        last = trainer is None or (
-            trainer.max_epochs is not None and 0 <= trainer.max_epochs <= trainer.current_epoch + 1
-        )
-        counted = (
-            trainer is not None and isinstance(trainer.val_check_interval, int) and trainer.val_check_interval > EPOCH
-        )
-        return repeat(0) if last or counted else repeat(0, EPOCH)
+        if trainer is None:
+            return True
+        is_last = trainer.max_epochs is not None and 0 <= trainer.max_epochs <= trainer.current_epoch + 1
+        # An epoch that ended sooner would never reach its validation.
+        validates_later = isinstance(trainer.val_check_interval, int) and trainer.val_check_interval > EPOCH
+        return is_last or validates_later
 
     def state_dict(self) -> dict[str, Any]:
         return {}
@@ -63,9 +66,11 @@ class GPSSMDataModule(pl.LightningDataModule):
         self, y: Any, inputs: Any = None, *, holdout: float = 0.0, refit: bool = False, time_step: Any = None
     ) -> None:
         super().__init__()
-        if not 0 <= holdout <= 0.9:
-            raise ValueError(f"holdout is a share of the rows, from 0 to 0.9, got {holdout}.")
-        self._source, self.holdout, self.refit = (y, inputs), holdout, as_flag("refit", refit)
+        if not 0 <= holdout <= LARGEST_HOLDOUT:
+            raise ValueError(f"holdout is a share of the rows, from 0 to {LARGEST_HOLDOUT}, got {holdout}.")
+        self.holdout = float(holdout)
+        self.refit = as_flag("refit", refit)
+        self._source = (y, inputs)
         self._step = None if time_step is None else Step.chosen(time_step)
         self.facts: Record = {}  # about the data, for the model's record
 
@@ -83,13 +88,15 @@ class GPSSMDataModule(pl.LightningDataModule):
 
     def for_model(self, model: GPSSM) -> tuple[Series, Split]:
         """The data to score. The model's own training data are scored on their held-out part, and any other whole."""
-        series = model.series(checked := model.checked(*self._source), None)
+        checked = model.checked(*self._source)
+        series = model.series(checked, None)
+        all_held_out = Split([], series.whole())
         if not is_training_data(model, checked):
-            return series, Split([], series.whole())
+            return series, all_held_out
         split = Split.of(series, self.holdout)
         if model.record["refitted"] or not split.held or not model.record.get("holdout"):
             warnings.warn("The model was trained on these rows, so its scores on them flatter it.", stacklevel=2)
-        return series, split if split.held else Split([], series.whole())
+        return series, split if split.held else all_held_out
 
     def train_dataloader(self) -> _Ticks:
         return _Ticks(self.trainer)
@@ -98,6 +105,7 @@ class GPSSMDataModule(pl.LightningDataModule):
         if self.trainer is None or self.trainer.state.fn != "fit":
             return [0]
         # A fit scores its held-out rows once by itself. It does so at every epoch only if anyone is listening.
-        return [0] * bool(self.split.held and (self.trainer.loggers or watched_scores(self.trainer)))
+        has_listeners = bool(self.trainer.loggers or watched_scores(self.trainer))
+        return [0] if self.split.held and has_listeners else []
 
     test_dataloader = predict_dataloader = val_dataloader

@@ -32,22 +32,21 @@ class Progress(pl.Callback):
         self.bar: Any = None
 
     def setup(self, trainer: pl.Trainer, pl_module: Any, stage: str) -> None:
-        if stage == "fit" and trainer.is_global_zero:
-            self.bar = tqdm(
-                total=pl_module.settings.max_steps,
-                desc="starting",
-                unit="step",
-                leave=False,
-                mininterval=0.3,
-                disable=None,
-            )
-            self.bar = None if self.bar.disable else self.bar  # the output is a log, and no terminal or notebook
-            pl_module.notify = pl_module.notify if self.bar is None else self.bar.set_description
+        if stage != "fit" or not trainer.is_global_zero:
+            return
+        total = pl_module.settings.max_steps
+        bar = tqdm(total=total, desc="starting", unit="step", leave=False, mininterval=0.3, disable=None)
+        if bar.disable:  # the output is a log, and no terminal or notebook
+            self.bar = None
+        else:
+            self.bar = bar
+            pl_module.notify = bar.set_description
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if self.bar is not None and self.bar.n < pl_module.schedule.step:
-            self.bar.set_description(f"bound per row {pl_module.schedule.bounds[-1]:.4f}", refresh=False)
-            self.bar.update(pl_module.schedule.step - self.bar.n)
+        schedule = pl_module.schedule
+        if self.bar is not None and self.bar.n < schedule.step:
+            self.bar.set_description(f"bound per row {schedule.bounds[-1]:.4f}", refresh=False)
+            self.bar.update(schedule.step - self.bar.n)
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
         if self.bar is not None:
@@ -63,17 +62,20 @@ def lone_environment(options: Mapping[str, Any]) -> list[Any]:
     That is slow, can start MPI, and fails inside a SLURM allocation of several tasks.
     """
     plugins = listed(options.get("plugins"))
-    devices, strategy = options.get("devices", 1), options.get("strategy", "auto")
-    one = (str(devices) == "1" or (isinstance(devices, list) and len(devices) == 1)) and options.get(
-        "num_nodes", 1
-    ) == 1
-    named = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
-    return plugins + [LightningEnvironment()] * (one and strategy == "auto" and not named)
+    devices = options.get("devices", 1)
+    has_one_device = str(devices) == "1" or (isinstance(devices, list) and len(devices) == 1)
+    is_one_process = has_one_device and options.get("num_nodes", 1) == 1 and options.get("strategy", "auto") == "auto"
+    has_environment = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
+    if is_one_process and not has_environment:
+        plugins.append(LightningEnvironment())
+    return plugins
 
 
 def listed(value: Any) -> list[Any]:
     """Lightning takes one callback or plugin, several, or None."""
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 @contextmanager
