@@ -2,7 +2,7 @@ import pytorch_lightning as pl
 import torch
 
 from gpssm_torch.training.refine import estimate
-from gpssm_torch.training.selection import plant_stage as plants
+from gpssm_torch.training.selection import finalists, pool
 
 
 class Probe(pl.Callback):
@@ -19,5 +19,5 @@ class LongProbe(Probe):
     """Also makes a few hundred rows count as a long record."""
 
     def setup(self, trainer, module, stage):
-        estimate.LONG_RECORD = plants.LONG_RECORD = 300
-        plants.pilot_rows = lambda model: 200
+        estimate.LONG_RECORD = finalists.LONG_RECORD = 300
+        pool.pilot_rows = lambda model: 200

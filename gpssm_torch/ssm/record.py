@@ -29,7 +29,7 @@ class Scores(TypedDict, total=False):
     forecast: Tensor  # (4, H, channels): the data, the mean, and the band
     forecast_channels: list[int]
     forecast_start: tuple[int, int]  # its trial and row
-    horizon_errors: Tensor  # (2, H): our RMSE and the baseline's at each horizon, over the channels' spread
+    horizon_errors: Tensor  # (2, H): our RMSE and the baseline's at each horizon, over the channels' deviation
 
 
 class CandidateRecord(TypedDict):
@@ -51,7 +51,7 @@ class ComponentRecord(TypedDict):
 
 
 class Validation(TypedDict):
-    """Errors are RMSEs of free runs over blocks of the training rows, as shares of the outputs' spread."""
+    """Errors are RMSEs of free runs over blocks of the training rows, as shares of the outputs' deviation."""
 
     leader: str
     members: int
@@ -62,6 +62,44 @@ class Validation(TypedDict):
     candidates: list[CandidateRecord]
 
 
+class FindingsRecord(TypedDict):
+    """What was settled before the search for a start."""
+
+    delay: tuple[int, ...]
+    surveys: tuple[str, ...]  # what was looked for
+    state_dim: int | None
+    powers: tuple[float, ...] | None
+
+
+class StageRecord(TypedDict):
+    """The stage after the loop."""
+
+    kind: Literal["plant candidates", "series candidates", "tuning curves"]
+    phases: tuple[str, ...]
+    validation: Literal["blocked", "rolling"] | None
+    states_open: bool  # candidates could have other states than the loop's
+    keeps_inducing_count: bool
+
+
+class OmissionRecord(TypedDict):
+    """A feature that the fit left out."""
+
+    feature: str
+    reason: str
+    is_setting: bool  # the user stated it, and it had no effect
+    note: str | None  # the warning, if the model is the worse for it
+
+
+class PlanRecord(TypedDict):
+    """The fields of `training.plan.FitPlan`."""
+
+    findings: FindingsRecord
+    brief_search: bool
+    fewest_states_to_hand_over: int | None
+    stage: StageRecord | None
+    left_out: list[OmissionRecord]
+
+
 class Record(TypedDict, total=False):
     """`model.record`."""
 
@@ -69,6 +107,7 @@ class Record(TypedDict, total=False):
     rows: int  # of those data
     source: dict[str, Any]  # how the command read them
     notes: list[str]  # warnings about them, and about the model
+    plan: PlanRecord  # what the fit set out to do, and what it left out
     start: str
     starts: list[StartRecord]
     mode: Literal["batch", "svi"]

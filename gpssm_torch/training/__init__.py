@@ -1,1 +1,1 @@
-"""Algorithm 1 of the paper: the learner, its starting points, and the Lightning module that drives it."""
+"""A fit: a plan, a start, Algorithm 1 of the paper, and one stage after it. Begin with `lightning.module`."""

@@ -1,126 +1,110 @@
-"""Everything before the loop's first step: dead times, the number of states, and a start."""
+"""Everything before the loop's first step: checks of the data, the plan, and the search for a start."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
 
-import numpy as np
-import torch
-
 from gpssm_torch.data.series import Series
 from gpssm_torch.data.suspects import suspects
 from gpssm_torch.model import GPSSM
-from gpssm_torch.runtime.checks import warn_unused
-from gpssm_torch.training.refine.convert import constrained_names, obstacle_to
-from gpssm_torch.training.refine.estimate import Rows
-from gpssm_torch.training.refine.rows import without_glitches
-from gpssm_torch.training.selection.pilot import factory_for, rows_for
-from gpssm_torch.training.selection.series_stage import obstacle_to_series, recent
-from gpssm_torch.training.selection.stage import is_plant, leaves_states_open
-from gpssm_torch.training.selection.survey import FEW_STATES, MANY_STATES, find_delay, find_size
-from gpssm_torch.training.selection.transform import find_powers
-from gpssm_torch.training.selection.tuning_curves import wants_tuning
+from gpssm_torch.training.plan import FitPlan, make_plan
+from gpssm_torch.training.plan.omissions import Omission, announce
+from gpssm_torch.training.plan.request import Request
+from gpssm_torch.training.plan.surveys import DEAD_TIMES, Findings
+from gpssm_torch.training.refine.convert import obstacle_to
 from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.starts.build import adapted, adopt_units, build, check_trainable, require_step_memory
+from gpssm_torch.training.starts.build import adapted, build, check_trainable, require_step_memory
 from gpssm_torch.training.starts.search import LoopSetup, search_for_start
 
-
-def _stated_delay(settings: Settings, series: Series) -> tuple[int, ...]:
-    width = series.input_dim
-    delay = tuple(settings.delay) if isinstance(settings.delay, list) else (int(settings.delay),) * width
-    if not width:
-        warn_unused(["delay"] * bool(np.any(settings.delay)), "there are no inputs")
-        return ()
-    if len(delay) != width:
-        raise ValueError(f"delay has {len(delay)} value(s), and there are {width} input(s). Give one, or one for each.")
-    if max(delay) >= max(series.lengths):
-        raise ValueError(f"delay={max(delay)} is no shorter than the data, which have {max(series.lengths)} rows.")
-    return delay
-
-
-@torch.no_grad()
-def _survey(
-    probe: GPSSM, series: Series, settings: Settings, delay: tuple[int, ...]
-) -> tuple[Settings, tuple[int, ...]]:
-    """Settle what is "auto" by validating linear models."""
-    adopt_units(probe, series, settings)
-    factory, size = factory_for(probe, series.delayed(delay), settings), settings.implied_state_dim
-    if settings.delay == "auto" and not {"input_matrix", "feedthrough_matrix"} & constrained_names(settings):
-        delay = find_delay(factory, 4 if size == "auto" else int(size))
-        factory = factory.delayed(delay)
-    if size == "auto":
-        size = find_size(factory, FEW_STATES[probe.transition.state_dim - 1 :])
-        if size == FEW_STATES[-1]:  # more states need more rows to show their worth
-            size = find_size(
-                factory_for(probe, series.delayed(delay), settings, rows_for(probe, MANY_STATES[-1])), MANY_STATES
-            )
-        settings = replace(settings, state_dim=size)
-    return settings, delay
-
-
-def _survey_series(series: Series, settings: Settings) -> Settings:
-    """Settle the transform. What is fixed or has a prior is in the data's units, and so rules one out."""
-    if (longest := max(settings.stated_periods or [0])) > max(series.lengths):
-        raise ValueError(f"period={longest:g} is longer than the data, which have {max(series.lengths)} rows.")
-    if settings.transform != "auto" or constrained_names(settings):
-        return settings
-    tail = recent(series, settings)
-    first = np.concatenate([np.arange(length) == 0 for length in tail.lengths])
-    rows = Rows(
-        np.concatenate([without_glitches(np.array(y, float)) for y in tail.outputs]), np.zeros((len(first), 0)), first
-    )
-    with np.errstate(all="ignore"):
-        return replace(settings, transform=find_powers(series, rows, settings.stated_periods).tolist())
+MOST_SUSPECTS = 20  # warnings about the data. More would bury the others
 
 
 def prepare(
-    series: Series, settings: Settings, given: GPSSM | None, on_cpu: bool, notify: Callable[[str], None]
-) -> LoopSetup:
-    """The plan for the loop. Its model has its `delay`, and notes on what was chosen."""
-    model, size, notes = given and adapted(given, settings), settings.implied_state_dim, check_trainable(series)
+    series: Series,
+    settings: Settings,
+    given: GPSSM | None,
+    unused_settings: tuple[Omission, ...],
+    on_cpu: bool,
+    notify: Callable[[str], None],
+) -> tuple[FitPlan, LoopSetup]:
+    """The plan, and what the loop begins with. That model has its `delay`, and a new record."""
+    template = None if given is None else adapted(given, settings)
+    notes = check_trainable(series)
     require_step_memory(settings, series)
-    least = 1 if settings.structure == "full" else 2
-    probe = model or build(settings, series, least if size == "auto" else int(size))
-    probe.checked(series, None)
-    for note in islice(suspects(series, probe.likelihood.counts), 20):
+    request = request_for(series, settings, template, unused_settings)
+    for note in islice(suspects(series, request.model.likelihood.counts), MOST_SUSPECTS):
         notes.append(note)
         warnings.warn(note, stacklevel=2)
-    delay = probe.delay if settings.delay == "auto" else _stated_delay(settings, series)
-    refined = settings.refine and is_plant(probe) and not obstacle_to(probe)
-    excuse = obstacle_to_series(probe, series, settings, given is not None) or obstacle_to(probe)
-    warn_unused(["period"] * bool(excuse and settings.stated_periods), str(excuse))
-    if isinstance(settings.transform, list) and probe.likelihood.start not in ("linear", "gp"):
-        warn_unused(["transform"], "the likelihood is not for real values")
-    if not excuse:
-        notify("looking for a transform")
-        settings = _survey_series(series, settings)
-    if (
-        not refined
-        and excuse
-        and not wants_tuning(probe, series)
-        and settings.refine
-        and settings.members not in (1, Settings.members)
-    ):
-        warn_unused(["members"], "this model has no second-order stage, and so is a single one")
-    if refined and model is None:
-        notify("looking for dead times and the number of states")
-        settings, found = _survey(probe, series, settings, delay)
-        if found != delay:
-            notes.append(
-                f"The inputs act after a delay of {list(found)} rows. Every verb applies it, "
-                "and model.transition takes inputs that are already delayed."
-            )
-            warnings.warn(notes[-1], stacklevel=2)
-        delay = found
-    plan = search_for_start(
-        series.delayed(delay),
-        settings,
-        model,
+
+    plan = make_plan(request, notify)
+    notes += _announce(plan, request)
+
+    findings = plan.findings
+    setup = search_for_start(
+        series.delayed(findings.delay),
+        findings.applied_to(settings),
+        template,
         on_cpu,
         notify,
-        brief=not excuse or (refined and model is None and leaves_states_open(probe, settings)),
+        brief=plan.brief_search,
     )
-    start = plan.model.record
-    plan.model.delay, plan.model.record = delay, {"start": start["start"], "starts": start["starts"], "notes": notes}
+    model = setup.model
+    obstacle = obstacle_to(model) if plan.stage is not None and plan.stage.validation else None
+    if obstacle is not None:  # the model has outgrown the stage
+        note = f"The model is the loop's alone, unvalidated, because {obstacle}."
+        omission = Omission("validation", obstacle, note=note)
+        notes += announce([omission])
+        plan = replace(plan, stage=None, fewest_states_to_hand_over=None, left_out=(*plan.left_out, omission))
+    model.delay = findings.delay
+    model.record = {
+        "start": model.record["start"],
+        "starts": model.record["starts"],
+        "notes": notes,
+        "plan": plan.to_record(),
+    }
+    return plan, setup
+
+
+def request_for(
+    series: Series, settings: Settings, template: GPSSM | None = None, unused_settings: tuple[Omission, ...] = ()
+) -> Request:
+    """`template` is the copy of the user's model that will be trained. The data are checked against the model."""
+    model = build(settings, series, _fewest_states(settings)) if template is None else template
+    model.checked(series, None)
+    is_given = template is not None
+    is_refit = bool(model.record)
+    return Request(series, settings, model, is_given, is_refit, unused_settings)
+
+
+def plan_for_resumed(model: GPSSM, series: Series, settings: Settings, given: GPSSM | None) -> FitPlan:
+    """For a checkpoint that has no plan. What the surveys would find is in its `model`, whose record gets the plan."""
+    is_given = given is not None
+    is_refit = given is not None and bool(given.record)
+    request = Request(series, settings, model, is_given, is_refit)
+    findings = Findings(model.delay, state_dim=model.transition.state_dim if series.input_dim else None)
+    plan = make_plan(request, lambda _: None, findings)
+    earlier_notes = model.record["notes"]
+    notes = [note for note in _announce(plan, request) if note not in earlier_notes]
+    model.record |= {"notes": earlier_notes + notes, "plan": plan.to_record()}
     return plan
+
+
+def _fewest_states(settings: Settings) -> int:
+    if settings.implied_state_dim != "auto":
+        return int(settings.implied_state_dim)
+    return 1 if settings.structure == "full" else 2
+
+
+def _announce(plan: FitPlan, request: Request) -> list[str]:
+    """Warn of what the user would not expect, and return the notes. Unused settings have had their warning."""
+    notes = announce(omission for omission in plan.left_out if omission not in request.unused_settings)
+    findings = plan.findings
+    if DEAD_TIMES in findings.surveys and any(findings.delay):
+        note = (
+            f"The inputs act after a delay of {list(findings.delay)} rows. Every verb applies it, "
+            "and model.transition takes inputs that are already delayed."
+        )
+        warnings.warn(note, stacklevel=3)
+        notes.append(note)
+    return notes

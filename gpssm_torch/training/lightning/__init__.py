@@ -1,1 +1,1 @@
-"""The Lightning module, its data module and its callbacks."""
+"""Training under Lightning. `module` runs the loop and the stage, and the other files each take a job off it."""

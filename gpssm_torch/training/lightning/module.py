@@ -1,48 +1,40 @@
-"""The Lightning module: the one training loop, for `fit`, the command, and a Trainer of your own."""
+"""The Lightning module: Algorithm 1 of the paper, and then one stage. `fit`, the command and any Trainer run it."""
 
 import copy
-import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import fields
 from typing import Any, Self, cast
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from gpssm_torch.data.series import Series, column_moments
-from gpssm_torch.evaluation import holdout
-from gpssm_torch.inference import sweeps
-from gpssm_torch.inference.estimates import estimate_states
-from gpssm_torch.model import GPSSM, restore
-from gpssm_torch.online import updates
-from gpssm_torch.runtime.checks import warn_unused
+from gpssm_torch.data.series import Series
+from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import among_ranks, own_the_cores
-from gpssm_torch.smoothers.registry import build_smoother, describe_smoother
 from gpssm_torch.ssm.record import Record
-from gpssm_torch.storage.files import CHECKPOINT_FILE
-from gpssm_torch.storage.payload import CHECKPOINT_KEY, damage_reported, pack, payload_of
+from gpssm_torch.storage.payload import damage_reported
 from gpssm_torch.svi import segments
-from gpssm_torch.svi.learner import NOISE_FLOOR, Learner
+from gpssm_torch.svi.learner import Learner
 from gpssm_torch.svi.schedule import HANDOVER, Schedule
-from gpssm_torch.training.lightning import resume
+from gpssm_torch.training.lightning import checkpoints, records, scoring
 from gpssm_torch.training.lightning.datamodule import EPOCH, GPSSMDataModule, watched_scores
-from gpssm_torch.training.prepare import prepare
-from gpssm_torch.training.refine.convert import constrained_names, obstacle_to
-from gpssm_torch.training.selection.plant_stage import PlantStage
-from gpssm_torch.training.selection.series_stage import SeriesStage, obstacle_to_series
-from gpssm_torch.training.selection.stage import Stage, is_plant
-from gpssm_torch.training.selection.tuning_curves import PopulationStage, wants_tuning
+from gpssm_torch.training.lightning.stream import start_stream
+from gpssm_torch.training.plan import FitPlan
+from gpssm_torch.training.plan.omissions import announce
+from gpssm_torch.training.plan.unused import unused_settings
+from gpssm_torch.training.prepare import plan_for_resumed, prepare
+from gpssm_torch.training.selection.pool import StagePlan
+from gpssm_torch.training.selection.stage import Stage
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import collapses, with_physics
 from gpssm_torch.training.starts.search import own_smoother, predictive_smoother
-from gpssm_torch.training.unused import warn_about_unused
 
-MAIN_STREAM = 0
+MAIN_STREAM = 0  # of random numbers. The search for a start has another
+OUT_OF_TIME = "The model is the loop's alone, unvalidated, because the Trainer's time ran out."
 
 
 class GPSSMModule(pl.LightningModule):
@@ -63,24 +55,295 @@ class GPSSMModule(pl.LightningModule):
 
     def __init__(self, model: GPSSM | None = None, **settings: Any) -> None:
         super().__init__()
-        if unknown := sorted(set(settings) - set(inspect.signature(Settings).parameters)):
-            raise ValueError(
-                f"Unknown setting(s) {unknown}. The settings are: {', '.join(Settings.__dataclass_fields__)}."
-            )
+        names = [field.name for field in fields(Settings)]
+        unknown = sorted(set(settings) - set(names))
+        if unknown:
+            raise ValueError(f"Unknown setting(s) {unknown}. The settings are: {', '.join(names)}.")
         self.settings = Settings(**settings)
-        warn_about_unused(self.settings, settings, model)
+        self._unused_settings = unused_settings(self.settings, settings, model)
+        announce(self._unused_settings)
         self.automatic_optimization = False
         self.notify: Callable[[str], None] = lambda _: None
-        self._given = [model]  # in a list, so that it is no submodule
-        self._unprepared = False  # a fit has begun, and neither a search nor a checkpoint has given it a model
+        self.finished = False
+        self._given_in_list = [model]  # so that it is no submodule
+        self._needs_start = False  # a fit has begun, and neither a search nor a checkpoint has given it a model
+        self._plan: FitPlan | None = None
         self._segments: segments.Segments | None = None
         self._ess: list[float] = []
-        self._stage: Stage | PopulationStage | None = None
+        self._stage: Stage | None = None
         self._stage_state: dict[str, Any] | None = None  # from a checkpoint
-        self._delayed: dict[bool, Series] = {}
-        self.finished = False
+        self._delayed_series: dict[bool, Series] = {}  # by whether the held-out rows have joined
         if model is not None:
             self.model = model
+
+    # Before the loop
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise ValueError('Apple\'s GPU has no float64, which the model needs. Give the Trainer accelerator="cpu".')
+        self._needs_start = stage == "fit"
+        if stage == "fit":
+            self.settings = with_physics(self.settings, self._data.training_series, self._given)
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Lightning's first call to the module after it has restored any checkpoint, which makes a search needless."""
+        self._start()
+        return super().to(*args, **kwargs)
+
+    def _start(self) -> None:
+        """The plan, and what Algorithm 1 requires: initial values for θ and η, and schedules for ρ and λ."""
+        if not self._needs_start:
+            return
+        self._needs_start = False
+        data = self._data
+        on_cpu = self.trainer.strategy.root_device.type == "cpu"
+        with own_the_cores():
+            plan, setup = prepare(
+                data.training_series, self.settings, self._given, self._unused_settings, on_cpu, self.notify
+            )
+        model = setup.model
+        model.smoother = own_smoother(self._given) or predictive_smoother(setup.smoother, model.likelihood.counts)
+        model.stream = None
+        model.online_state = None
+        records.add_data(model, data)
+        rows_will_join = data.refit and bool(data.split.held)
+        schedule = Schedule(setup.segments is not None, self.settings.max_steps, rows_will_join)
+        if plan.hands_over_early(model.transition.state_dim):
+            schedule.tolerance = HANDOVER
+        learner = Learner(model, setup.smoother, self.settings)
+        self._take_up(checkpoints.Run(model, self.settings, plan, schedule, setup.segments, learner, ess=[]))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        self._start()
+        self.model.to(self.device)
+        # Lightning's default precision is float32, which on the CPU would gain nothing.
+        is_single = self.device.type != "cpu" and self.trainer.precision != "64-true"
+        self.model.to(torch.float32 if is_single else torch.float64)
+        return self.learner.make_optimizer()
+
+    def on_train_start(self) -> None:
+        if self.trainer.world_size > 1:
+            self.learner.average = self._mean_over_ranks
+
+    def _mean_over_ranks(self, value: Tensor) -> Tensor:
+        return self.trainer.strategy.reduce(value.contiguous().clone(), reduce_op="mean")
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
+        if self.finished:  # resumed from the end of a run
+            self.trainer.should_stop = True
+            return -1
+        return None
+
+    # The loop
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        """An iteration of the loop, or after its last, a task of the stage. `batch` is only a tick."""
+        in_stage = self.schedule.done
+        with own_the_cores():
+            if in_stage:
+                self._advance_stage()
+            else:
+                self._iterate()
+        ends_epoch = (batch_idx + 1) % EPOCH == 0
+        if in_stage or self.trainer.loggers or batch_idx == 0 or ends_epoch:  # it costs as much as a small step
+            self.log_dict({"bound": self.schedule.bounds[-1], "ess": self._ess[-1]}, batch_size=1, prog_bar=True)
+        self.trainer.should_stop |= self.finished
+
+    def _iterate(self) -> None:
+        """Algorithm 1: sample a minibatch, sample q(x) on it, and step in η by ρ and in θ by λ."""
+        schedule = self.schedule
+        series = self._series
+        seed = derive_seed(self.settings.seed, MAIN_STREAM, schedule.step, self.global_rank)
+        minibatch = self._sample_minibatch(series, seed)
+        step_sizes = (schedule.rho(), schedule.pace())
+        outcome = self.learner.step(series, minibatch, step_sizes, seed, self.optimizers(), self.manual_backward)
+        schedule.record(outcome.bound)
+        self._ess.append(outcome.ess)
+
+        held_out_rows_join_now = schedule.rejoin and schedule.levelled_at == schedule.step
+        if held_out_rows_join_now:
+            self.model.record["holdout"] = scoring.held_out(self._as_if_finished(series), self._data)
+        if schedule.done and self._stage_plan is None:
+            self._finish()
+        elif schedule.done:
+            self._set_coverage()
+
+    def _sample_minibatch(self, series: Series, seed: int) -> segments.Minibatch:
+        shape = self._segments
+        if shape is None:
+            return segments.everything(series)
+        if not self.settings.num_segments:  # the ranks share a step's rows, so that it gets shorter
+            shape = shape._replace(number=max(2, math.ceil(shape.number / self.trainer.world_size)))
+        return segments.random_segments(series, shape, seed)
+
+    @torch.no_grad()
+    def _set_coverage(self) -> None:
+        """Note where the states of the last step lay."""
+        if self.learner.last is not None:
+            transition = self.model.transition
+            transition.set_coverage(self.learner.last.z)
+            transition.coverage.copy_(self.learner.average(transition.coverage))
+
+    # The stage
+
+    @torch.no_grad()
+    def _advance_stage(self) -> None:
+        """One task, or after the last, the end of the run."""
+        with self._sharing():
+            if self._stage is None and self._stage_plan is not None:
+                self._stage = self._new_stage(self._series, self._stage_plan)
+                if self._stage_state:
+                    with damage_reported():
+                        self._stage.load_state_dict(self._stage_state)
+            if self._stage is None or self._stage.next_task is None:
+                self._finish()
+            else:
+                self.notify(self._stage.next_task.label)
+                self._stage.advance()
+
+    @torch.no_grad()
+    def _as_if_finished(self, series: Series) -> GPSSM:
+        """What the run would end with if it saw no more rows. The model stays as it is."""
+        plan = self._stage_plan
+        if plan is None or plan.validation is None:  # tuning curves change no score
+            return self.model
+        with self._sharing():
+            stage = self._new_stage(series, plan)
+            for task in stage.tasks:
+                self.notify(f"{task.label}, before the held-out rows join")
+                stage.advance()
+            model, _ = stage.result()
+        return model
+
+    def _new_stage(self, series: Series, plan: StagePlan) -> Stage:
+        model = copy.deepcopy(self.model).cpu().double()
+        model.zero_grad()
+        return Stage(model, series, self.settings, plan)
+
+    def _sharing(self) -> AbstractContextManager[None]:
+        return among_ranks() if self.trainer.world_size > 1 else nullcontext()
+
+    # The end
+
+    def on_train_end(self) -> None:
+        """If the Trainer has stopped the run early, the stage still follows, for as long as there is time."""
+        while not self.finished:
+            with own_the_cores():
+                if self._is_out_of_time():
+                    self._finish()
+                else:
+                    self._advance_stage()
+
+    def _is_out_of_time(self) -> bool:
+        callbacks = cast(Any, self.trainer).callbacks
+        remaining = [callback.time_remaining() for callback in callbacks if isinstance(callback, pl.callbacks.Timer)]
+        return any(seconds is not None and seconds < 0 for seconds in remaining)
+
+    @torch.no_grad()
+    def _finish(self) -> None:
+        series = self._series
+        self._set_coverage()
+        records.add_scope(self.model, self._undelayed_series, self.settings)
+        if self._stage is not None and self._stage.num_done:
+            self._adopt(*self._stage.result())
+        elif self._stage_plan is not None:
+            records.add_notes(self.model, [OUT_OF_TIME])
+        records.add_notes(self.model, collapses(self.model, series))
+        if self._data.split.held and not self.schedule.has_all_rows:
+            self.model.record["holdout"] = scoring.held_out(self.model, self._data)
+        start_stream(self.model, series, self._undelayed_series, self.settings.seed)
+        self.model.zero_grad()
+        self.finished = True
+        self._stage = None
+        self._stage_state = None
+        records.add_progress(self._run())
+
+    def _adopt(self, model: GPSSM, additions: Record) -> None:
+        """Make the stage's result the model."""
+        records.inherit(model, self.model.record, additions)
+        model.smoother = own_smoother(self._given) or model.smoother
+        self.model = model.to(self.model.device, self.model.dtype)
+
+    # Lightning's other verbs
+
+    def on_validation_start(self) -> None:
+        if not hasattr(self, "model"):
+            raise ValueError("There is no model yet. Pass --ckpt_path with a checkpoint from `gpssm fit`.")
+
+    on_test_start = on_predict_start = on_validation_start
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        if self.trainer.state.fn == "fit":
+            self._log_scores("val", scoring.during_fit(self.model, self._data, watched_scores(self.trainer)))
+        else:
+            self._log_scores("val", scoring.after_fit(self.model, self._data))
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self._log_scores("test", scoring.after_fit(self.model, self._data))
+
+    def _log_scores(self, prefix: str, scores: Mapping[str, Any]) -> None:
+        numbers = {f"{prefix}_{name}": value for name, value in scores.items() if isinstance(value, float)}
+        self.log_dict(numbers, batch_size=1)
+
+    def predict_step(self, batch: Any, batch_idx: int) -> list[Tensor]:
+        """For each trial, the smoothed observation mean (T, E), with the gaps filled."""
+        return scoring.smoothed_outputs(self.model, self._data)
+
+    # Checkpoints
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        run = self._run()
+        records.add_progress(run)
+        checkpoints.write(checkpoint, run, self._data)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        is_fitting = self._trainer is not None and self.trainer.state.fn == "fit"
+        if is_fitting:
+            run = checkpoints.read_to_resume(checkpoint, self.settings, self._data)
+            if run.plan is None and not run.finished:
+                run.plan = plan_for_resumed(run.model, self._data.training_series, run.settings, self._given)
+        else:
+            run = checkpoints.read(checkpoint, self.settings)
+        self._needs_start = False
+        self._take_up(run)
+
+    def _run(self) -> checkpoints.Run:
+        stage_state = self._stage_state if self._stage is None else self._stage.state_dict()
+        return checkpoints.Run(
+            model=self.model,
+            settings=self.settings,
+            plan=self._plan,
+            schedule=self.schedule,
+            segments=self._segments,
+            learner=self.learner,
+            ess=self._ess,
+            stage_state=stage_state,
+            finished=self.finished,
+        )
+
+    def _take_up(self, run: checkpoints.Run) -> None:
+        self.model = run.model
+        self.settings = run.settings
+        self.schedule = run.schedule
+        self.learner = run.learner
+        self.finished = run.finished
+        self._plan = run.plan
+        self._segments = run.segments
+        self._ess = run.ess
+        self._stage = None
+        self._stage_state = run.stage_state
+        self._delayed_series = {}
+
+    # What the run works on
+
+    @property
+    def _given(self) -> GPSSM | None:
+        return self._given_in_list[0]
+
+    @property
+    def _stage_plan(self) -> StagePlan | None:
+        assert self._plan is not None  # every unfinished fit has one
+        return self._plan.stage
 
     @property
     def _data(self) -> GPSSMDataModule:
@@ -90,313 +353,14 @@ class GPSSMModule(pl.LightningModule):
         return data
 
     @property
-    def _series(self) -> Series:
+    def _undelayed_series(self) -> Series:
         """The rows that training may see now."""
-        if self._rejoined not in self._delayed:
-            self._delayed[self._rejoined] = self._undelayed.delayed(self.model.delay)
-        return self._delayed[self._rejoined]
+        return self._data.series if self.schedule.has_all_rows else self._data.training_series
 
     @property
-    def _undelayed(self) -> Series:
-        return self._data.series if self._rejoined else self._data.training_series
-
-    @property
-    def _rejoined(self) -> bool:
-        return self.schedule.has_all_rows
-
-    def setup(self, stage: str) -> None:
-        if self.trainer.strategy.root_device.type == "mps":
-            raise ValueError('Apple\'s GPU has no float64, which the model needs. Give the Trainer accelerator="cpu".')
-        self._unprepared = stage == "fit"
-        if stage == "fit":
-            self.settings = with_physics(self.settings, self._data.training_series, self._given[0])
-
-    def to(self, *args: Any, **kwargs: Any) -> Self:
-        """Lightning's first call to the module after it has restored any checkpoint, which makes a search needless."""
-        self._prepare()
-        return super().to(*args, **kwargs)
-
-    def _prepare(self) -> None:
-        if not self._unprepared:
-            return
-        series, self._unprepared = self._data.training_series, False
-        with own_the_cores():
-            on_cpu = self.trainer.strategy.root_device.type == "cpu"
-            self.model, smoother, self._segments = prepare(series, self.settings, self._given[0], on_cpu, self.notify)
-        self.model.smoother = own_smoother(self._given[0]) or predictive_smoother(
-            smoother, self.model.likelihood.counts
-        )
-        self.model.stream = self.model.online_state = None
-        self.finished, self._stage, self._delayed = False, None, {}
-        self.model.record |= {"data": holdout.signature(self._data.series)}
-        self.model.record |= self._data.facts
-        rejoin = self._data.refit and bool(self._data.split.held)
-        self.schedule = Schedule(self._segments is not None, self.settings.max_steps, rejoin)
-        handed_over = self._refines and not self.model.likelihood.counts and not obstacle_to(self.model)
-        if handed_over and (series.input_dim or self.model.transition.state_dim > 1):
-            self.schedule.tolerance = HANDOVER
-        self.learner, self._ess = Learner(self.model, smoother, self.settings), []
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        self._prepare()
-        self.model.to(self.device)
-        # Lightning's default precision is float32, which on the CPU would gain nothing.
-        single = self.device.type != "cpu" and self.trainer.precision != "64-true"
-        self.model.to(torch.float32 if single else torch.float64)
-        return self.learner.make_optimizer()
-
-    def on_train_start(self) -> None:
-        if self.trainer.world_size > 1:
-            self.learner.average = lambda value: self.trainer.strategy.reduce(
-                value.contiguous().clone(), reduce_op="mean"
-            )
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
-        if self.finished:  # resumed from the end of a run
-            self.trainer.should_stop = True
-            return -1
-        return None
-
-    def training_step(self, batch: Any, batch_idx: int) -> None:
-        """One iteration. `batch` is only a tick: the minibatch follows from the step's number."""
-        schedule, series = self.schedule, self._series
-        if schedule.done:
-            self._refine_further()
-            self._log_progress()
-            self.trainer.should_stop |= self.finished
-            return
-        seed = derive_seed(self.settings.seed, MAIN_STREAM, schedule.step, self.global_rank)
-        shape = self._segments
-        if shape and not self.settings.num_segments:  # the ranks share a step's rows, so that it gets shorter
-            shape = shape._replace(number=max(2, math.ceil(shape.number / self.trainer.world_size)))
-        minibatch = segments.random_segments(series, shape, seed) if shape else segments.everything(series)
-        with own_the_cores():
-            rates = schedule.rho(), schedule.pace()
-            outcome = self.learner.step(series, minibatch, rates, seed, self.optimizers(), self.manual_backward)
-            schedule.record(outcome.bound)
-            self._ess.append(outcome.ess)
-            if schedule.levelled_at == schedule.step and schedule.rejoin:
-                self._score_held_out(self._refined(series))
-            if schedule.done and not self._refines:
-                self._finish()
-            elif schedule.done:
-                self._note_coverage()
-        if self.trainer.loggers or batch_idx == 0 or (batch_idx + 1) % EPOCH == 0:  # it costs as much as a small step
-            self._log_progress()
-        self.trainer.should_stop |= self.finished
-
-    def _log_progress(self) -> None:
-        self.log_dict({"bound": self.schedule.bounds[-1], "ess": self._ess[-1]}, batch_size=1, prog_bar=True)
-
-    def on_train_end(self) -> None:
-        timers = [
-            callback for callback in cast(Any, self.trainer).callbacks if isinstance(callback, pl.callbacks.Timer)
-        ]
-        while not self.finished:  # the Trainer has stopped the run early
-            if any((timer.time_remaining() or 0) < 0 for timer in timers):
-                self._stage = self._stage if self._stage and self._stage.phase else None
-                with own_the_cores():
-                    return self._finish("the Trainer's time ran out")
-            self._refine_further()
-
-    @property
-    def _refines(self) -> bool:
-        if self.model.likelihood.counts:
-            return (
-                self.settings.refine
-                and self.settings.members > 1
-                and wants_tuning(self.model, self._data.training_series)
-            )
-        if self.model.transition.input_dim:
-            return self.settings.refine and is_plant(self.model)
-        return not obstacle_to_series(self.model, self._data.training_series, self.settings, self._given[0] is not None)
-
-    def _new_stage(self, series: Series) -> Stage | PopulationStage | None:
-        if not self._refines or (not self.model.likelihood.counts and obstacle_to(self.model)):
-            return None
-        model = copy.deepcopy(self.model).cpu().double()
-        model.zero_grad()
-        if model.likelihood.counts:
-            return PopulationStage(model, series)
-        if series.input_dim:
-            return PlantStage(model, series, self.settings, self._given[0] is not None)
-        return SeriesStage(model, series, self.settings)
-
-    @torch.no_grad()
-    def _refined(self, series: Series) -> GPSSM:
-        """What the run would end with if it saw no more rows. The model stays as it is."""
-        if self.model.likelihood.counts or (stage := self._new_stage(series)) is None:  # tunings change no score
-            return self.model
-        with self._sharing():
-            for phase in stage.phases:
-                self.notify(f"{phase}, before the held-out rows join")
-                stage.advance()
-            return stage.result()[0]
-
-    def _sharing(self) -> AbstractContextManager[None]:
-        return among_ranks() if self.trainer.world_size > 1 else nullcontext()
-
-    @torch.no_grad()
-    def _refine_further(self) -> None:
-        """One phase of the second-order stage, or after the last, the end of the run."""
-        with own_the_cores(), self._sharing():
-            if self._stage is None:
-                self._stage = self._new_stage(self._series)
-                if self._stage and self._stage_state:
-                    with damage_reported():
-                        self._stage.load_state_dict(self._stage_state)
-            if self._stage is None or self._stage.phase == len(self._stage.phases):
-                return self._finish()
-            self.notify(list(self._stage.phases)[self._stage.phase])
-            self._stage.advance()
-
-    def _score_held_out(self, model: GPSSM) -> None:
-        self.model.record["holdout"] = holdout.evaluate(model, self._data.series, self._data.split)
-
-    @torch.no_grad()
-    def _finish(self, obstacle: str | None = None) -> None:
-        series, record = self._series, self.model.record
-        self._note_coverage()
-        record["rows"], record["refined"] = sum(series.lengths), 0.0
-        record["held"], record["stable"] = sorted(constrained_names(self.settings)), self.settings.stable
-        if series.input_dim:
-            moments = column_moments(self._undelayed.inputs)
-            record["input_range"] = torch.from_numpy(np.stack([moments.smallest, moments.largest]))
-        if self._stage is not None:
-            self._adopt(*self._stage.result())
-        elif self._refines:
-            note = f"The model is the loop's alone, unvalidated, because {obstacle or obstacle_to(self.model)}."
-            self._adopt(self.model, {"notes": [*record["notes"], note]})
-        if notes := collapses(self.model, series):
-            self._adopt(self.model, {"notes": [*self.model.record["notes"], *notes]})
-        if self._data.split.held and not self._rejoined:
-            self._score_held_out(self.model)
-        updates.begin_stream(self.model, series, self.settings.seed)
-        updates.remember_inputs(self.model, self._undelayed)
-        updates.remember_end(self.model, self._undelayed)
-        self.model.zero_grad()
-        self.finished, self._stage, self._stage_state = True, None, None
-        self._write_record()
-
-    @torch.no_grad()
-    def _note_coverage(self) -> None:
-        if self.learner.last is not None:
-            self.model.transition.set_coverage(self.learner.last.z)
-            self.model.transition.coverage.copy_(self.learner.average(self.model.transition.coverage))
-
-    def _adopt(self, model: GPSSM, found: Record) -> None:
-        """Make the stage's result the model, and warn of the notes that it has added."""
-        said = len(self.model.record["notes"])
-        model.record, model.smoother = self.model.record | found, own_smoother(self._given[0]) or model.smoother
-        self.model = model.to(self.model.device, self.model.dtype)
-        for note in model.record["notes"][said:]:
-            warnings.warn(note, stacklevel=2)
-
-    def _write_record(self) -> None:
-        noises = [self.model.transition.log_noise, *self.model.likelihood.log_noises()[:1]]
-        collapsed = all(bool((noise.exp() < 2 * NOISE_FLOOR).any()) for noise in noises)
-        self.model.record |= {
-            "bound": torch.tensor(self.schedule.bounds, dtype=torch.float64),
-            "ess": torch.tensor(self._ess, dtype=torch.float64),
-            "converged": self.schedule.converged and self.schedule.done,
-            "mode": "svi" if self._segments else "batch",
-            "smoother": describe_smoother(self.learner.smoother),
-            "recoveries": self.learner.recoveries,
-            "refitted": self._rejoined,
-            "collapsed": collapsed and "validation" not in self.model.record,  # the stage has no floor
-        }
-
-    def on_validation_start(self) -> None:
-        if not hasattr(self, "model"):
-            raise ValueError("There is no model yet. Pass --ckpt_path with a checkpoint from `gpssm fit`.")
-
-    on_test_start = on_predict_start = on_validation_start
-
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        if self.trainer.state.fn != "fit":
-            return self._log_scores("val")
-        scores: Any = self.model.record.get("holdout")  # final, or from before those rows joined the training
-        with own_the_cores(), suppress(sweeps.Diverged):
-            if scores is None and watched_scores(self.trainer) - {"val_log_density"}:
-                scores = holdout.evaluate(self.model, self._data.series, self._data.split)
-            elif scores is None:
-                scores = {"log_density": holdout.log_density(self.model, self._data.series, self._data.split)}
-        self._log("val", {"log_density": -math.inf} if scores is None else scores)
-
-    def test_step(self, batch: Any, batch_idx: int) -> None:
-        self._log_scores("test")
-
-    def _log_scores(self, prefix: str) -> None:
-        series, split = self._data.for_model(self.model)
-        self._log(prefix, holdout.evaluate(self.model, series, split))
-
-    def _log(self, prefix: str, scores: Mapping[str, Any]) -> None:
-        self.log_dict(
-            {f"{prefix}_{key}": value for key, value in scores.items() if isinstance(value, float)}, batch_size=1
-        )
-
-    def predict_step(self, batch: Any, batch_idx: int) -> list[Tensor]:
-        """For each trial, the smoothed observation mean (T, E), with the gaps filled."""
-        series = self._data.for_model(self.model)[0]
-        return [
-            result.observation_mean for result in estimate_states(self.model, series, self.model.smoother, 50, 0, False)
-        ]
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        # Stored hyperparameters would name classes for LightningCLI to import, and opening a file must run no code.
-        for key in ("hyper_parameters", "hparams_name", "datamodule_hyper_parameters", "datamodule_hparams_name"):
-            checkpoint.pop(key, None)
-        self._write_record()
-        checkpoint[CHECKPOINT_KEY] = pack(self.model.mixture)
-        checkpoint["gpssm_training"] = {
-            "schedule": vars(self.schedule),
-            "segments": self._segments and list(self._segments),
-            "learner": self.learner.state_dict(),
-            "stage": self._stage.state_dict() if self._stage else self._stage_state,
-            "finished": self.finished,
-            "settings": resume.describe(self.settings),
-            "split": [self._data.holdout, self._data.refit],
-        }
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        settings, payload = self.settings, payload_of(checkpoint, "The checkpoint")
-        likelihood = None if isinstance(settings.likelihood, str) else settings.likelihood
-        self.model = restore(
-            payload, kernel=settings.kernel, mean=settings.mean, likelihood=likelihood, physics=settings.physics
-        )
-        if "gpssm_training" not in checkpoint:
-            raise ValueError(f"This is a saved model, not a checkpoint. Pass the run's {CHECKPOINT_FILE}.")
-        fitting = self._trainer is not None and self.trainer.state.fn == "fit"
-        self._unprepared = False
-        if fitting and not holdout.is_training_data(self.model, self._data.series):
-            raise ValueError("The checkpoint was trained on other data. Resume with the run's config.yaml.")
-        with damage_reported():
-            state = checkpoint["gpssm_training"]
-            if fitting:
-                self.settings = settings = resume.resumed(settings, state.get("settings"), self.model)
-                if (split := state.get("split", own := [self._data.holdout, self._data.refit])) != own:
-                    raise ValueError(f"holdout and refit cannot change when a run resumes. They were {split}.")
-            self.schedule, self._ess = Schedule(**state["schedule"]), self.model.record["ess"].tolist()
-            self._segments = state["segments"] and segments.Segments(*state["segments"])
-            self.learner = Learner(self.model, build_smoother(self.model.record["smoother"]), settings)
-            self.learner.load_state_dict(state["learner"])
-            self._stage, self._stage_state, self._delayed = None, state.get("stage"), {}
-            self.finished = state.get("finished", True) and self.schedule.done
-            if fitting and self.schedule.extend(settings.max_steps):
-                self.finished, self._stage_state, self.model.tunings = False, None, []
-                self.model.stream = self.model.online_state = None
-                if not self._rejoined:
-                    self.model.record.pop("holdout", None)
-            elif fitting and self.finished and settings.max_steps != self.schedule.max_steps:
-                warn_unused(["max_steps"], f"the run had ended after {self.schedule.step} steps")
-            if fitting and not self.finished and "validation" in self.model.record:
-                self._rewind(checkpoint)
-
-    def _rewind(self, checkpoint: dict[str, Any]) -> None:
-        """Go on with the loop from the leader of a run that was cut short. Its history was another model's."""
-        self.model.forget_validation()
-        del self.model.record["validation"]
-        self.model.record.pop("components", None)
-        self.learner = Learner(self.model, self.learner.smoother, self.settings)
-        for optimizer in checkpoint["optimizer_states"]:
-            optimizer["state"] = {}
+    def _series(self) -> Series:
+        """The same, with the dead times applied."""
+        has_all_rows = self.schedule.has_all_rows
+        if has_all_rows not in self._delayed_series:
+            self._delayed_series[has_all_rows] = self._undelayed_series.delayed(self.model.delay)
+        return self._delayed_series[has_all_rows]

@@ -4,30 +4,32 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from gpssm_torch.model import GPSSM
+from gpssm_torch.storage.builtins import to_builtins
+from gpssm_torch.training.plan.unused import contradicted
 from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.unused import contradicted
 
 ADJUSTABLE = ("max_steps", "learning_rate")
 OBJECTS = ("kernel", "mean", "physics", "priors")  # stored by their kind alone
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {str(name): _plain(own) for name, own in value.items()}
-    if isinstance(value, Tensor | np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, list | tuple):
-        return list(map(_plain, value))
-    return value if value is None or type(value) in (bool, int, float, str) else f"<{type(value).__name__}>"
-
-
 def describe(settings: Settings) -> dict[str, Any]:
-    """As plain data."""
-    return {field.name: _plain(getattr(settings, field.name)) for field in fields(settings)}
+    """As builtin values, with "<Class>" for each object."""
+    return {field.name: _described(to_builtins(getattr(settings, field.name))) for field in fields(settings)}
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(name): _described(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_described(item) for item in value]
+    if isinstance(value, Tensor):
+        return value.tolist()
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    return f"<{type(value).__name__}>"
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -36,25 +38,37 @@ def _same(first: Any, second: Any) -> bool:
         return first.keys() == second.keys() and all(_same(first[name], second[name]) for name in first)
     if isinstance(first, list) and isinstance(second, list):
         return len(first) == len(second) and all(map(_same, first, second))
-    return first == second or (first != first and second != second)
+    both_nan = first != first and second != second
+    return first == second or both_nan
 
 
 def resumed(settings: Settings, stored: Mapping[str, Any] | None, model: GPSSM) -> Settings:
     """With the checkpoint's value for whatever is left at its default. Any other difference is refused."""
-    ours, defaults = describe(settings), describe(Settings())
-    named = [name for name in ours if not _same(ours[name], defaults[name])]
-    if stored is None:  # format version 1 kept no settings
-        changed, stored = contradicted(settings, named, model), {}
-    else:
-        changed = [
-            name for name in named if name not in ADJUSTABLE and not _same(ours[name], stored.get(name, ours[name]))
-        ]
-        changed += ["priors"] * bool(stored["priors"] and not settings.priors)
+    current = describe(settings)
+    defaults = describe(Settings())
+    named = [name for name in current if not _same(current[name], defaults[name])]
+    if stored is None:  # format 1 kept no settings
+        _refuse_changes(contradicted(settings, named, model), {})
+        return settings
+
+    comparable = [name for name in named if name in stored and name not in ADJUSTABLE]
+    changed = [name for name in comparable if not _same(current[name], stored[name])]
+    if stored["priors"] and not settings.priors:  # they cannot be rebuilt, so they must be given again
+        changed.append("priors")
+    _refuse_changes(changed, stored)
+
+    inherited = {}
+    for name, value in stored.items():
+        is_object = name in OBJECTS or str(value).startswith("<")
+        if name in current and name not in named and not is_object:
+            inherited[name] = value
+    return replace(settings, **inherited)
+
+
+def _refuse_changes(changed: list[str], stored: Mapping[str, Any]) -> None:
     if changed:
-        was = "".join(f" It had {name}={stored[name]!r}." for name in changed if name in stored)
+        earlier_values = "".join(f" It had {name}={stored[name]!r}." for name in changed if name in stored)
         raise ValueError(
-            f"{' and '.join(changed)} cannot change when a run resumes.{was} Resume with the run's own settings, "
-            "or start a new run without the checkpoint."
+            f"{' and '.join(changed)} cannot change when a run resumes.{earlier_values} "
+            "Resume with the run's own settings, or start a new run without the checkpoint."
         )
-    kept = {name: value for name, value in stored.items() if name in ours and name not in (*named, *OBJECTS)}
-    return replace(settings, **{name: value for name, value in kept.items() if not str(value).startswith("<")})

@@ -1,1 +1,1 @@
-"""The stage after the loop: candidates, their validation, and the weights of those that join the mixture."""
+"""The stage after the loop: candidates, their validation, and the mixture of the best. Begin with `stage`."""

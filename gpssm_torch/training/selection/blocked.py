@@ -1,4 +1,4 @@
-"""Validation of a plant: each block of its rows is forecast from the inputs by a fit to all the others."""
+"""Blocked cross-validation, for a plant: each block is forecast from the inputs by a fit to all the other blocks."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,17 +10,19 @@ from gpssm_torch.training.refine.noises import Fit, Noises
 from gpssm_torch.training.refine.rows import warm_up
 from gpssm_torch.training.selection.validation import (
     FOLDS,
-    LARGEST_ERROR,
     CrossValidation,
     Errors,
+    Horizons,
     blocks,
+    bounded,
+    likelihood_weights,
     one_step_loss,
-    tempered,
 )
 
-CONTEXT = 500  # rows before a block that find its state
-SHORT = 10  # rows in a short forecast. A long one spans its block
-EVIDENCE = 1.5  # independent errors that a block is worth: one forecast's level, and a little for its shape
+CONTEXT_ROWS = 500  # before a block, from which a filter finds its state
+SHORT_HORIZON = 10  # a long forecast spans its block
+# Errors along one forecast repeat each other. A block is worth one for its level, and a little for its shape.
+INDEPENDENT_ERRORS_PER_BLOCK = 1.5
 
 
 @dataclass
@@ -30,11 +32,11 @@ class Blocked:
     rows: Rows
 
     @property
-    def horizons(self) -> tuple[int, int]:
-        return SHORT, len(self.rows.first)
+    def horizons(self) -> Horizons:
+        return Horizons(SHORT_HORIZON, len(self.rows.first))
 
     def weights(self, log_errors: np.ndarray, horizon: int) -> np.ndarray:
-        return tempered(log_errors, EVIDENCE * FOLDS)
+        return likelihood_weights(log_errors, INDEPENDENT_ERRORS_PER_BLOCK * FOLDS)
 
     def spans(self) -> list[tuple[int, int]]:
         return blocks(self.rows.outputs)
@@ -44,36 +46,54 @@ class Blocked:
 
     def runs(self, start: int, stop: int, horizon: int) -> list[np.ndarray]:
         runs = []
-        for first, last in self.rows.spans():
-            begin, end = max(start, first + 1 + warm_up(last - first)), min(stop, last)
+        for trial_start, trial_stop in self.rows.spans():
+            begin = max(start, trial_start + 1 + warm_up(trial_stop - trial_start))
+            end = min(stop, trial_stop)
             runs += [np.arange(row - 1, min(row + horizon, end)) for row in range(begin, end, horizon)]
         return runs
 
     def forecaster(self, fit: Fit, runs: list[np.ndarray]) -> Callable[[Estimate], Errors]:
-        states = fit[1].filter(fit[0], self.rows).states[[run[0] for run in runs]]
-        return lambda estimate: self._forecasts(estimate, fit[1], runs, states)
-
-    def _forecasts(self, estimate: Estimate, noises: Noises, runs: list[np.ndarray], states: np.ndarray) -> Errors:
-        rows, index = self.rows, np.concatenate(runs)
-        first = np.concatenate([np.arange(len(run)) == 0 for run in runs])
-        blind = Rows(np.full((len(index), rows.outputs.shape[1]), np.nan), rows.inputs[index], first)
-        free = replace(estimate.running_free(), firsts=states, noise=noises.observation)
-        result = free.run(blind, process=noises.process)
-        predictions = np.nan_to_num(-result.errors, nan=LARGEST_ERROR).clip(-LARGEST_ERROR, LARGEST_ERROR)
-        return Errors((rows.outputs[index] - predictions)[~first], np.nan_to_num(result.variances, nan=np.inf)[~first])
+        fitted, noises = fit
+        origins = [run[0] for run in runs]
+        states = noises.filter(fitted, self.rows).states[origins]
+        return lambda estimate: self._free_run_errors(estimate, noises, runs, states)
 
     def judge(self, fits: Sequence[Fit]) -> CrossValidation:
-        rows, loss = self.rows, 0.0
-        results = [Errors(*np.full((2, *rows.outputs.shape), np.nan)) for _ in range(2)]
+        short = self._no_errors()
+        long = self._no_errors()
+        loss = 0.0
         for (estimate, noises), (start, stop) in zip(fits, self.spans(), strict=True):
             if stop == start:
                 continue
-            near = rows.between(low := max(0, start - CONTEXT), stop)
-            filtered = noises.filter(estimate, near)
-            loss += one_step_loss(filtered, near, slice(start - low, None))
-            for result, horizon in zip(results, self.horizons, strict=True):
-                if runs := self.runs(start, stop, horizon):
-                    found = self._forecasts(estimate, noises, runs, filtered.states[[run[0] - low for run in runs]])
-                    index = np.concatenate([run[1:] for run in runs])
-                    result.values[index], result.variances[index] = found
-        return CrossValidation(results[0], results[1], loss / len(rows.first))
+            context_start = max(0, start - CONTEXT_ROWS)
+            with_context = self.rows.between(context_start, stop)
+            filtered = noises.filter(estimate, with_context)
+            loss += one_step_loss(filtered, with_context, slice(start - context_start, None))
+            for errors, horizon in zip((short, long), self.horizons, strict=True):
+                runs = self.runs(start, stop, horizon)
+                if not runs:
+                    continue
+                origins = [run[0] - context_start for run in runs]
+                block_errors = self._free_run_errors(estimate, noises, runs, filtered.states[origins])
+                forecast_rows = np.concatenate([run[1:] for run in runs])
+                errors.values[forecast_rows] = block_errors.values
+                errors.variances[forecast_rows] = block_errors.variances
+        return CrossValidation(short, long, loss / len(self.rows.first))
+
+    def _no_errors(self) -> Errors:
+        shape = self.rows.outputs.shape
+        return Errors(np.full(shape, np.nan), np.full(shape, np.nan))
+
+    def _free_run_errors(
+        self, estimate: Estimate, noises: Noises, runs: list[np.ndarray], states: np.ndarray
+    ) -> Errors:
+        """Each run is a trial that begins in its row of `states` (K, D), and has no outputs to correct it."""
+        index = np.concatenate(runs)
+        is_origin = np.concatenate([np.arange(len(run)) == 0 for run in runs])
+        outputs = self.rows.outputs[index]
+        unobserved = Rows(np.full(outputs.shape, np.nan), self.rows.inputs[index], is_origin)
+        simulator = replace(estimate.running_free(), firsts=states, noise=noises.observation)
+        result = simulator.run(unobserved, process=noises.process)
+        predictions = bounded(-result.errors)  # the error of an unobserved output is minus its prediction
+        variances = np.nan_to_num(result.variances, nan=np.inf)
+        return Errors((outputs - predictions)[~is_origin], variances[~is_origin])

@@ -1,159 +1,237 @@
-"""Which candidates are tried on a series."""
+"""The phases that try a series' candidates: trends, seasons and lags, and then GPs.
 
-from collections.abc import Sequence
+A structural candidate has a trend and seasons as linear states (Harvey, 1989). An autoregression has the channels' last
+values as its states. Both compete with the loop's model.
+"""
+
+import math
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
+import torch
 from scipy.linalg import block_diag
 
-from gpssm_torch.terms.periods import Season, detrended, find_seasons, frequencies_of, without
-from gpssm_torch.training.refine.autoregression import MOST_LAG_STATES, autoregression, bent_autoregression, best_order
+from gpssm_torch.data.series import Series
+from gpssm_torch.inference import sweeps
+from gpssm_torch.model import GPSSM
+from gpssm_torch.smoothers.particle import ParticleSmoother
+from gpssm_torch.terms.periods import Season, detrended, frequencies_of, without
+from gpssm_torch.training.refine.autoregression import autoregression, bent_autoregression, best_order
+from gpssm_torch.training.refine.convert import noises_of
 from gpssm_torch.training.refine.estimate import Estimate, Rows
 from gpssm_torch.training.refine.maps import Map
-from gpssm_torch.training.refine.noises import Fit, Known, Noises, fit_noises
-from gpssm_torch.training.refine.structural import FORMS, Form, Structure, assemble, fit_structure
-from gpssm_torch.training.selection.candidates import FOLD_STEPS, Candidate, CandidateFactory, Component
-from gpssm_torch.training.selection.plant_candidates import Job
-from gpssm_torch.training.selection.validation import FOLDS, folds
+from gpssm_torch.training.refine.noises import Fit, Noises, fit_noises
+from gpssm_torch.training.refine.structural import FORMS, Form, assemble, fit_structure
+from gpssm_torch.training.selection.candidates import FOLD_STEPS, Candidate, CandidateFactory, Component, Job, run_all
+from gpssm_torch.training.selection.plant_candidates import rotating_gp_job
+from gpssm_torch.training.selection.pool import Pool
+from gpssm_torch.training.selection.seasons import one_channel
+from gpssm_torch.training.selection.validation import in_sample, observed_rows, refits
 
-MOST_SEASON_STATES = 64
-MOST_STRUCTURED_CHANNELS = 16
-ROWS_FOR_A_GP = 60
+LOOP_OPTIMISM = 20.0  # nats for each state that the loop gains on its own rows: about its effective parameters
 
-
-def channel(rows: Rows, index: int) -> Rows:
-    return rows._replace(outputs=rows.outputs[:, index, None])
-
-
-def seasons_in(rows: Rows, stated: Sequence[float] | None) -> list[list[Season]]:
-    """For each channel. If they would take too many states, the weakest harmonics go."""
-    found = [find_seasons(rows.trials(y), stated) for y in rows.outputs.T]
-    strengths = np.sort(np.concatenate([[0.0], *(season.strengths for own in found for season in own)]))
-    least = strengths[-1 - min(len(strengths) - 1, MOST_SEASON_STATES // 2)]
-
-    def trimmed(season: Season) -> Season:
-        kept = (season.strengths > least) | (season.strengths == season.strengths.max())
-        return Season(season.period, *(part[kept] for part in season[1:]))
-
-    return [list(map(trimmed, own)) for own in found]
+# Which GPs are worth trying. These are judgements of what the rows can pin down, and of what is quick.
+ROWS_PER_GP_INPUT = 60
+ROWS_FOR_HIDDEN_STATES = 300
+GP_LAGS = (8, 4, 2)
+MOST_GP_INPUTS = 12
+MOST_HIDDEN_STATES = 8
+MOST_REMAINDER_CHANNELS = 4
 
 
-def _structures(factory: CandidateFactory, seasons: list[list[Season]], form: Form) -> list[Structure]:
-    noises = factory.known.values.observation if factory.known else np.full(len(seasons), np.nan)
-    return [fit_structure(channel(factory.rows, e), own, form, factory.dof, noises[e]) for e, own in enumerate(seasons)]
+def try_linear(pool: Pool) -> None:
+    """The loop's model, its refinement, and linear candidates that take no descent."""
+    factory = pool.factory
+    jobs: list[Job] = [partial(_from_loop, factory, pool.loop, pool.model, pool.pilot), partial(_linear_lags, factory)]
+    jobs += [partial(_structural, factory, pool.seasons, name) for name in reversed(FORMS)]
+    pool.candidates = run_all(jobs)
 
 
-def _joined(structures: list[Structure], dof: float, remainder: bool = True) -> tuple[Fit, tuple[Component, ...]]:
-    parts = [(e, *pair) for e, own in enumerate(structures) for pair in zip(own.periods, own.blocks, strict=True)]
-    named = [(e, period, block) for e, period, block in parts if period is not None]
-    edges = np.cumsum([0, *(len(block.readout) for *_, block in named)]).tolist()
-    components = tuple(Component(*part[:2], *span) for part, span in zip(named, pairwise(edges), strict=True))
-    channels, _, blocks = zip(*named, *(part for part in parts if part[1] is None and remainder), strict=True)
-    return assemble(blocks, channels, np.array([own.observation for own in structures]), dof), components
+def try_nonlinear(pool: Pool) -> None:
+    """GPs on the last values, on what a trend and seasons leave, and on hidden states."""
+    factory = pool.factory
+    num_rows = observed_rows(factory.rows.outputs).sum()
+    num_channels = pool.series.output_dim
+    if num_rows < ROWS_PER_GP_INPUT:
+        return
+    is_long = num_rows >= ROWS_FOR_HIDDEN_STATES
+    given_size = None if pool.settings.state_dim == "auto" else pool.loop.size
+    linear = [candidate for candidate in pool.ranked() if candidate.estimate.is_linear]
+    structure_wins = bool(linear) and bool(linear[0].components)
 
-
-def structural(factory: CandidateFactory, seasons: list[list[Season]], name: str) -> list[Candidate]:
-    """Its filter learns the trend and the seasons as it goes, so only its few variances have seen what it forecasts."""
-    fit, components = _joined(_structures(factory, seasons, FORMS[name]), factory.dof)
-    name += ", with seasons" * any(seasons)
-    return [Candidate(name, *fit, factory.scheme.judge([fit] * FOLDS), fit[0], (), components)]
-
-
-def _past(factory: CandidateFactory) -> list[Rows]:
-    return [factory.rows.between(0, max(2, start)) for start, _ in factory.scheme.spans()]
-
-
-def linear_lags(factory: CandidateFactory) -> list[Candidate]:
-    def fitted(rows: Rows) -> Fit:
-        estimate, noises = autoregression(rows, best_order(rows)[0], factory.dof, factory.descent.stable)
-        return estimate, noises if factory.known is None else _as_known(noises, factory.known)
-
-    fit, validation = fitted(factory.rows), factory.scheme.judge(list(map(fitted, _past(factory))))
-    return [Candidate("an autoregression", *fit, validation, fit[0])]
-
-
-def _as_known(noises: Noises, known: Known) -> Noises:
-    return noises._replace(observation=np.where(np.isnan(known.values[1]), noises.observation, known.values[1]))
-
-
-def _bent(factory: CandidateFactory, lags: int) -> Estimate:
-    size = lags * factory.rows.outputs.shape[1]
-    points = factory.num_inducing or int(min(12 + 10 * size, 72, (~np.isnan(factory.rows.outputs)).any(1).sum() / 6))
-    return bent_autoregression(factory.rows, lags, points, factory.dof, factory.descent.stable)
-
-
-def bent_lags(factory: CandidateFactory, lags: int) -> list[Candidate]:
-    return factory.fit(f"GP on {lags} lag(s)", _bent(factory, lags))
-
-
-def _beside(structure: Fit, rest: Fit) -> Fit:
-    """The sum of two models' outputs. Only the second has a GP, and an offset."""
-    (first, outer), (second, inner) = structure, rest
-    size, f = first.size, second.transition
-    linear = block_diag(first.transition.linear[:, :-1], f.linear)
-    f = replace(
-        f,
-        linear=linear,
-        free=np.pad(f.free, ((size, 0), (size, 0))),
-        points=np.pad(f.points, ((0, 0), (size, 0))),
-        rates=np.pad(f.rates, (size, 0)),
-        weights=np.pad(f.weights, ((size, 0), (0, 0))),
-        amplitude=np.pad(f.amplitude, (size, 0)),
-    )
-    estimate = replace(
-        first,
-        transition=f,
-        emission=Map.of(np.c_[first.emission.linear[:, :-1], second.emission.linear], False),
-        gain=np.zeros((len(linear), len(first.noise))),
-        initial_mean=np.r_[first.initial_mean, second.initial_mean],
-        initial_covariance=block_diag(first.initial_covariance, second.initial_covariance),
-        firsts=np.zeros((0, len(linear))),
-    )
-    return estimate, Noises(np.r_[outer.process, inner.process], inner.observation)
-
-
-def bent_remainder(factory: CandidateFactory, seasons: list[list[Season]], lags: int) -> list[Candidate]:
-    """A GP for what a straight trend and steady seasons leave."""
-    structure, components = _joined(_structures(factory, seasons, Form(1.0, 2)), factory.dof, remainder=False)
-    left = [
-        np.concatenate(list(map(detrended, without(factory.rows.trials(y), frequencies_of(own)))))
-        for y, own in zip(factory.rows.outputs.T, seasons, strict=True)
-    ]
-    own = replace(factory, rows=factory.rows._replace(outputs=np.transpose(left).copy()))
-    estimate = own.descent.fit(_bent(own, lags), own.rows, own.steps)
-    noises = fit_noises(estimate, own.rows, own.known)
-    refits = [own.descent.fit(*fold, FOLD_STEPS, priors=False) for fold in folds(estimate, own.scheme)]
-    fit, *fits = (_beside(structure, (part, noises)) for part in (estimate, *refits))
-    name = f"a slope{', seasons' * any(seasons)} and a GP on {lags} lag(s)"
-    return [Candidate(name, *fit, factory.scheme.judge(fits), fit[0], (), components)]
-
-
-def quick_jobs(factory: CandidateFactory, seasons: list[list[Season]]) -> list[Job]:
-    """Linear candidates that take no descent."""
-    jobs: list[Job] = [partial(linear_lags, factory)] if factory.rows.outputs.shape[1] <= MOST_LAG_STATES else []
-    if seasons:
-        jobs += [partial(structural, factory, seasons, name) for name in reversed(FORMS)]
-    return jobs
-
-
-def flexible_jobs(
-    factory: CandidateFactory, seasons: list[list[Season]], best: Candidate, size: int | None
-) -> list[Job]:
-    """What may improve on the `best` so far. `size` is the number of states, if that is given."""
-    length, channels = (~np.isnan(factory.rows.outputs)).any(1).sum(), factory.rows.outputs.shape[1]
-    if length < ROWS_FOR_A_GP:
-        return []
-    lags = [count for count in (8, 4, 2) if 60 * count * channels <= length and count * channels <= 12] or [1]
     jobs: list[Job] = []
-    if best.components and channels <= 4:
-        jobs.append(partial(bent_remainder, factory, seasons, max(1, (size or 2) // channels)))
-    if best.components and length < 5 * ROWS_FOR_A_GP:
-        return jobs
-    jobs += [partial(bent_lags, factory, count) for count in lags if count * channels <= 12]
-    for count in {size or min(channels + 2, 8), size or min(channels + 3, 8)} if length >= 5 * ROWS_FOR_A_GP else ():
-        starts = factory.starts(count)
-        name = "derivatives" if "derivatives" in starts else next(iter(starts))
-        jobs += [partial(factory.nonlinear, name, starts[name], True), partial(factory.linear, count)]
-    return jobs
+    if structure_wins and num_channels <= MOST_REMAINDER_CHANNELS:
+        remainder_size = given_size or 2
+        jobs.append(partial(_gp_on_remainder, factory, pool.seasons, max(1, remainder_size // num_channels)))
+    if is_long or not structure_wins:
+        jobs += [partial(_gp_on_lags, factory, lags) for lags in _lags_to_try(num_rows, num_channels)]
+    if is_long:
+        for size in _sizes_to_try(given_size, num_channels):
+            jobs += [rotating_gp_job(factory, size), partial(factory.linear, size)]
+    pool.candidates += run_all(jobs)
+
+
+def _lags_to_try(num_rows: int, num_channels: int) -> list[int]:
+    if num_channels > MOST_GP_INPUTS:
+        return []
+    most_inputs = min(MOST_GP_INPUTS, num_rows // ROWS_PER_GP_INPUT)
+    affordable = [lags for lags in GP_LAGS if lags * num_channels <= most_inputs]
+    return affordable if affordable else [1]
+
+
+def _sizes_to_try(given_size: int | None, num_channels: int) -> list[int]:
+    if given_size is not None:
+        return [given_size]
+    return sorted({min(num_channels + hidden, MOST_HIDDEN_STATES) for hidden in (2, 3)})
+
+
+# The loop's model
+
+
+def _from_loop(factory: CandidateFactory, estimate: Estimate, model: GPSSM, pilot: Series) -> list[Candidate]:
+    """Its one-step loss is its own smoother's, as an extended Kalman filter can do a sharp function no justice."""
+    loop, *refinements = factory.from_loop(estimate, noises_of(model))
+    if not isinstance(model.smoother, ParticleSmoother):
+        return [loop, *refinements]
+    try:
+        losses = _particle_losses(model, pilot)
+    except sweeps.Diverged:
+        return [loop, *refinements]
+    first_judged, _ = factory.scheme.spans()[0]
+    loss = float(losses[first_judged:].mean()) + LOOP_OPTIMISM * estimate.size / len(losses)
+    return [loop._replace(validation=loop.validation._replace(loss=loss)), *refinements]
+
+
+def _particle_losses(model: GPSSM, series: Series) -> torch.Tensor:
+    """Each row's negative log density (T,) as `one_step_loss` counts it: in standard units, and less its constant."""
+    likelihood = model.likelihood
+    y = torch.from_numpy(np.concatenate(series.outputs).astype(float))
+    log_slopes = likelihood.warp.log_slope(y) if likelihood.warp else 0 * y  # NaN where y is
+    log_jacobian = log_slopes - likelihood.scaler.scale.log()
+    constants = (log_jacobian - 0.5 * math.log(2 * math.pi)).nansum(1)
+    return constants - torch.cat(sweeps.log_probs(model, series, model.smoother, 0))
+
+
+# Trends and seasons
+
+
+def _structural(factory: CandidateFactory, seasons: list[list[Season]], form_name: str) -> list[Candidate]:
+    """Its filter learns the trend and the seasons as it goes, so only its few variances have seen what it forecasts."""
+    (estimate, noises), components = _fit_structures(factory, seasons, FORMS[form_name], with_remainder=True)
+    name = f"{form_name}, with seasons" if any(seasons) else form_name
+    validation = in_sample(estimate, noises, factory.scheme)
+    return [Candidate(name, estimate, noises, validation, estimate, components=components)]
+
+
+def _fit_structures(
+    factory: CandidateFactory, seasons: list[list[Season]], form: Form, *, with_remainder: bool
+) -> tuple[Fit, tuple[Component, ...]]:
+    """A structural model of each channel, joined into one. All the trends and seasons come before any remainder."""
+    components = []
+    component_blocks = []
+    remainder_blocks = []
+    remainder_channels = []
+    observation_noises = []
+    num_states = 0
+    for channel, channel_seasons in enumerate(seasons):
+        rows = one_channel(factory.rows, channel)
+        known_noise = factory.known.values.observation[channel]
+        structure = fit_structure(rows, channel_seasons, form, factory.dof, known_noise)
+        observation_noises.append(structure.observation)
+        for period, block in zip(structure.periods, structure.blocks, strict=True):
+            if period is not None:
+                components.append(Component(channel, period, num_states, num_states + len(block.readout)))
+                component_blocks.append(block)
+                num_states += len(block.readout)
+            elif with_remainder:
+                remainder_blocks.append(block)
+                remainder_channels.append(channel)
+    channels = [component.channel for component in components] + remainder_channels
+    fit = assemble(component_blocks + remainder_blocks, channels, np.array(observation_noises), factory.dof)
+    return fit, tuple(components)
+
+
+# Autoregressions
+
+
+def _linear_lags(factory: CandidateFactory) -> list[Candidate]:
+    """Each block's fit chooses its own order, from the rows before the block."""
+    known_noise = factory.known.values.observation
+
+    def fitted(rows: Rows) -> Fit:
+        lags, _ = best_order(rows)
+        estimate, noises = autoregression(rows, lags, factory.dof, factory.descent.stable)
+        observation = np.where(np.isnan(known_noise), noises.observation, known_noise)
+        return estimate, noises._replace(observation=observation)
+
+    estimate, noises = fitted(factory.rows)
+    pasts = [factory.rows.between(0, max(2, start)) for start, _ in factory.scheme.spans()]
+    validation = factory.scheme.judge([fitted(past) for past in pasts])
+    return [Candidate("an autoregression", estimate, noises, validation, estimate)]
+
+
+def _gp_autoregression(factory: CandidateFactory, lags: int) -> Estimate:
+    """Its GP adds to the newest states alone, and so can afford up to 72 points, with six rows for each."""
+    outputs = factory.rows.outputs
+    size = lags * outputs.shape[1]
+    default_points = int(min(12 + 10 * size, 72, observed_rows(outputs).sum() / 6))
+    num_points = factory.num_inducing or default_points
+    return bent_autoregression(factory.rows, lags, num_points, factory.dof, factory.descent.stable)
+
+
+def _gp_on_lags(factory: CandidateFactory, lags: int) -> list[Candidate]:
+    return factory.fit(f"GP on {lags} lag(s)", _gp_autoregression(factory, lags))
+
+
+def _gp_on_remainder(factory: CandidateFactory, seasons: list[list[Season]], lags: int) -> list[Candidate]:
+    """A GP autoregression of what a straight trend and steady seasons leave, in place of a linear remainder."""
+    structure, components = _fit_structures(factory, seasons, FORMS["a slope and a remainder"], with_remainder=False)
+    rows = _remainders(factory.rows, seasons)
+    on_remainders = replace(factory, rows=rows)
+    remainder = factory.descent.fit(_gp_autoregression(on_remainders, lags), rows, factory.steps)
+    remainder_noises = fit_noises(remainder, rows, factory.known)
+    remainder_refits = refits(remainder, on_remainders.scheme, factory.descent, FOLD_STEPS)
+    estimate, noises = _sum_of(structure, remainder, remainder_noises)
+    validation = factory.scheme.judge([_sum_of(structure, refit, remainder_noises) for refit in remainder_refits])
+    parts = "a slope, seasons" if any(seasons) else "a slope"
+    name = f"{parts} and a GP on {lags} lag(s)"
+    return [Candidate(name, estimate, noises, validation, estimate, components=components)]
+
+
+def _remainders(rows: Rows, seasons: list[list[Season]]) -> Rows:
+    """Each channel of each trial, less its seasons and its straight line."""
+    columns = []
+    for y, channel_seasons in zip(rows.outputs.T, seasons, strict=True):
+        adjusted = without(rows.trials(y), frequencies_of(channel_seasons))
+        columns.append(np.concatenate([detrended(trial) for trial in adjusted]))
+    return rows._replace(outputs=np.transpose(columns).copy())
+
+
+def _sum_of(structure: Fit, remainder: Estimate, remainder_noises: Noises) -> Fit:
+    """The model whose outputs are the sum of two models'. Only the remainder has a GP, an offset and sensor noise."""
+    structural, structural_noises = structure
+    before = (structural.size, 0)  # the structural states come first, and the GP neither sees nor moves them
+    unpadded = (0, 0)
+    gp_map = remainder.transition
+    transition = replace(
+        gp_map,
+        linear=block_diag(structural.transition.linear[:, :-1], gp_map.linear),
+        free=np.pad(gp_map.free, (before, before)),
+        points=np.pad(gp_map.points, (unpadded, before)),
+        rates=np.pad(gp_map.rates, before),
+        weights=np.pad(gp_map.weights, (before, unpadded)),
+        amplitude=np.pad(gp_map.amplitude, before),
+    )
+    size = structural.size + remainder.size
+    estimate = replace(
+        structural,
+        transition=transition,
+        emission=Map.of(np.c_[structural.emission.linear[:, :-1], remainder.emission.linear], False),
+        gain=np.zeros((size, len(structural.noise))),
+        initial_mean=np.r_[structural.initial_mean, remainder.initial_mean],
+        initial_covariance=block_diag(structural.initial_covariance, remainder.initial_covariance),
+        firsts=np.zeros((0, size)),
+    )
+    process = np.r_[structural_noises.process, remainder_noises.process]
+    return estimate, Noises(process, remainder_noises.observation)

@@ -1,6 +1,6 @@
-"""Candidates as tensors and plain data, for checkpoints."""
+"""Candidates as tensors and builtin values, for checkpoints. A record is stored as its kind and its fields by name."""
 
-from dataclasses import fields
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -13,25 +13,45 @@ from gpssm_torch.training.refine.noises import Noises
 from gpssm_torch.training.selection.candidates import Candidate, Component
 from gpssm_torch.training.selection.validation import CrossValidation, Errors
 
-KINDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Candidate, Component, Errors, Estimate, Map, Noises, CrossValidation)
+# A checkpoint can name no other class than these.
+CLASS_BY_KIND: dict[str, type] = {
+    "candidate": Candidate,
+    "component": Component,
+    "cross-validation": CrossValidation,
+    "errors": Errors,
+    "estimate": Estimate,
+    "map": Map,
+    "noises": Noises,
 }
+KIND_BY_CLASS = {cls: kind for kind, cls in CLASS_BY_KIND.items()}
 
 
-def to_plain(value: Any) -> Any:
-    if type(value).__name__ in KINDS:
-        names = getattr(value, "_fields", None) or [field.name for field in fields(value)]
-        return {"kind": type(value).__name__, "fields": [to_plain(getattr(value, name)) for name in names]}
+def _field_names(record: Any) -> list[str]:
+    if dataclasses.is_dataclass(record):
+        return [field.name for field in dataclasses.fields(record)]
+    return list(record._fields)
+
+
+def to_stored(value: Any) -> Any:
+    if type(value) in KIND_BY_CLASS:
+        fields = {name: to_stored(getattr(value, name)) for name in _field_names(value)}
+        return {"kind": KIND_BY_CLASS[type(value)], "fields": fields}
     if isinstance(value, list | tuple):
-        return [to_plain(item) for item in value]
+        return [to_stored(item) for item in value]
     if isinstance(value, np.ndarray):
-        return torch.from_numpy(value.copy("K"))
-    return value.item() if isinstance(value, np.generic) else value
+        return torch.from_numpy(value.copy("K"))  # the order in memory decides the order of sums
+    if isinstance(value, np.generic):
+        return value.item()
+    return value
 
 
-def from_plain(value: Any) -> Any:
+def from_stored(value: Any) -> Any:
+    """Every sequence comes back as a tuple."""
     if isinstance(value, dict):
-        return KINDS[value["kind"]](*map(from_plain, value["fields"]))
+        fields = {name: from_stored(field) for name, field in value["fields"].items()}
+        return CLASS_BY_KIND[value["kind"]](**fields)
     if isinstance(value, list):
-        return tuple(map(from_plain, value))
-    return value.numpy() if isinstance(value, Tensor) else value
+        return tuple(from_stored(item) for item in value)
+    if isinstance(value, Tensor):
+        return value.numpy()
+    return value

@@ -1,10 +1,16 @@
-"""The stage for a population: tuning curves, each learned from states that were inferred without its unit.
+"""The phase for a population: tuning curves, each learned from states that were inferred without its unit.
 
-A unit's own spikes pull the state towards wherever it fires, and a curve through such states would learn its noise.
+A unit's own spikes draw the state towards wherever it fires, and a curve through such states would learn its noise. So
+groups of units are hidden in turn. With z the states' posterior mean and the inputs, a curve is the Poisson regression
+
+    log rate(z) = offset + k(z, points) w,
+
+under the prior that makes it a sparse GP. Curves with several kernels, and a log-linear readout, are then mixed in the
+shares that best explain held-out blocks of rows.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,29 +22,37 @@ from gpssm_torch.gp.statistics import inverse_root
 from gpssm_torch.gp.strategy import add_jitter
 from gpssm_torch.inference.rates import own_rates
 from gpssm_torch.inference.sweeps import similar_lengths
-from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.threads import parallel_map
 from gpssm_torch.ssm.member import Member
-from gpssm_torch.ssm.record import Record
 from gpssm_torch.ssm.tuning import Tuning, covariances
 from gpssm_torch.svi import segments
-
-FEWEST_UNITS, FEWEST_ROWS = 8, 200
-MOST_ROWS, MOST_VALUES = 20_000, 4e6
-GROUPS = 5  # of units, each hidden in turn
-BLOCK = 50  # rows. Every fourth block is held out
-POINTS = 160
-SHAPES = ((0.5, 1.0), (1.0, 0.5), (1.0, 3.0), (2.5, 3.0))  # lengthscales over the states' spread, and prior variances
-STEPS = 25
-LEAST_SHARE = 0.03
+from gpssm_torch.training.selection.pool import Pool
 
 
-def wants_tuning(model: Member, series: Series) -> bool:
-    enough = series.output_dim >= FEWEST_UNITS and sum(series.lengths) >= FEWEST_ROWS
-    return enough and model.likelihood.is_population
+class CurvePrior(NamedTuple):
+    """A kernel's hyperparameters."""
+
+    lengthscale: float  # as a multiple of the states' deviation
+    variance: float  # of a log rate
 
 
-class Group(NamedTuple):
+# From narrow fields to broad ones. Mixing a few takes the place of a search.
+PRIORS = (CurvePrior(0.5, 1.0), CurvePrior(1.0, 0.5), CurvePrior(1.0, 3.0), CurvePrior(2.5, 3.0))
+LOG_LINEAR_VARIANCE = 0.25  # of the prior on each of the log-linear readout's weights
+HELD_OUT_BLOCK = 50  # rows. Every fourth block is held out
+LEAST_SHARE = 0.03  # a curve with less is not worth storing
+
+# Each of these trades time for accuracy.
+MOST_ROWS = 20_000
+MOST_VALUES = 4e6  # rows times units
+BATCH_ROWS = 4000
+NUM_GROUPS = 5
+NUM_POINTS = 160
+REGRESSION_STEPS = 25
+MIXING_STEPS = 200
+
+
+class HiddenGroup(NamedTuple):
     """K units on N rows, and what the model infers there from the other units."""
 
     units: np.ndarray
@@ -46,110 +60,133 @@ class Group(NamedTuple):
     z: Tensor  # (N, P)
 
 
-def _hidden(model: Member, series: Series, units: np.ndarray) -> Group:
-    parts = []
-    for windows in similar_lengths(series.whole(), 4000):
+def fit_tuning_curves(pool: Pool) -> None:
+    """Choose the curves' shares on held-out blocks, and then fit those that have any to all the rows."""
+    model = pool.model
+    groups = _hidden_groups(model, pool.series)
+    num_rows = len(groups[0].z)
+    block_numbers = torch.arange(num_rows) // min(HELD_OUT_BLOCK, num_rows // 8)
+    held_out = block_numbers % 4 == 2
+    trial_curves = parallel_map(partial(_fit_curves, model, groups, ~held_out), PRIORS)
+    _, *shares = _held_out_shares(model, groups, held_out, trial_curves)  # the first is the emission's own
+    share_by_prior = {prior: share for prior, share in zip(PRIORS, shares, strict=True) if share}
+    all_rows = torch.ones_like(held_out)
+    curves = parallel_map(partial(_fit_curves, model, groups, all_rows), list(share_by_prior))
+    pool.tunings = [each._replace(share=share) for each, share in zip(curves, share_by_prior.values(), strict=True)]
+
+
+def _hidden_groups(model: Member, series: Series) -> list[HiddenGroup]:
+    most_rows = int(min(MOST_ROWS, MOST_VALUES / series.output_dim))
+    if sum(series.lengths) > most_rows:
+        series = segments.stretches(series, most_rows, 4)
+    shuffled = np.random.default_rng(0).permutation(series.output_dim)
+    return parallel_map(partial(_hide, model, series), np.array_split(shuffled, NUM_GROUPS))
+
+
+def _hide(model: Member, series: Series, units: np.ndarray) -> HiddenGroup:
+    counts = []
+    z = []
+    for windows in similar_lengths(series.whole(), BATCH_ROWS):
         batch = model.batch(series, windows)
-        counts = batch.outputs[..., units]
-        batch.outputs[..., units], batch.past[..., units] = torch.nan, torch.nan
-        z = own_rates(model, batch)[0]
-        parts += [(counts[b, :n], z[b, :n]) for b, n in enumerate(batch.lengths)]
-    counts, z = map(torch.cat, zip(*parts, strict=True))
-    return Group(units, counts, z.nan_to_num(0.0))
+        batch_counts = batch.outputs[..., units]
+        batch.outputs[..., units] = torch.nan
+        batch.past[..., units] = torch.nan
+        batch_z = own_rates(model, batch)[0]
+        for trial, length in enumerate(batch.lengths):
+            counts.append(batch_counts[trial, :length])
+            z.append(batch_z[trial, :length])
+    return HiddenGroup(units, torch.cat(counts), torch.cat(z).nan_to_num(0.0))
 
 
 def _mean_counts(counts: Tensor) -> Tensor:
-    return (counts.nansum(0) + 0.1) / ((~counts.isnan()).sum(0) + 1)
+    """(N, K) -> (K,). One more bin, with a tenth of a spike, keeps a silent unit's logarithm finite."""
+    num_observed = (~counts.isnan()).sum(0)
+    return (counts.nansum(0) + 0.1) / (num_observed + 1)
 
 
-def _log_linear(group: Group, held: Tensor, ceiling: Tensor) -> Tensor:
-    """Rates on the `held` rows that stand in for the emission's, which has seen those rows."""
-    design, counts = torch.nn.functional.pad(group.z, (0, 1), value=1.0), group.counts[~held]
-    weights = regress(design[~held], counts, offsets := _mean_counts(counts).log(), 0.25)
-    return torch.minimum((design[held] @ weights + offsets).exp(), ceiling[group.units])
+def _fit_curves(model: Member, groups: list[HiddenGroup], rows: Tensor, prior: CurvePrior) -> Tuning:
+    """Every unit's curve, from the `rows` that are true."""
+    all_z = torch.cat([group.z for group in groups])
+    means = torch.zeros_like(model.likelihood.scaler.loc)
+    for group in groups:
+        means[group.units] = _mean_counts(group.counts[rows])
+    metric = _fisher_metric(model, all_z, means, prior.lengthscale)
+    chosen = np.random.default_rng(0).permutation(len(all_z))[:NUM_POINTS]
+    points = all_z[chosen] @ metric
+    whiten = inverse_root(add_jitter(covariances(points, points)))
+    weights = points.new_zeros(len(points), len(means))
+    for group in groups:
+        features = covariances(group.z[rows] @ metric, points) @ whiten.T
+        whitened_weights = regress(features, group.counts[rows], means[group.units].log(), prior.variance)
+        weights[:, group.units] = whiten.T @ whitened_weights
+    return Tuning(1.0, metric, points, weights, means.log())
+
+
+def _fisher_metric(model: Member, z: Tensor, mean_counts: Tensor, lengthscale: float) -> Tensor:
+    """(P, P), a root of the emission's Fisher information: states are far apart if their rates differ much."""
+    loadings = model.likelihood.get_buffer("weights")[:, : z.shape[1]]
+    eigenvalues, eigenvectors = torch.linalg.eigh((loadings.T * mean_counts) @ loadings)
+    root = eigenvectors * eigenvalues.clamp_min(0).sqrt()
+    deviation = (z @ root).var(0).sum().sqrt()
+    return root * 3**0.5 / (lengthscale * deviation + 1e-12)  # Matérn 3/2 takes √3 times the distance
+
+
+def _held_out_shares(model: Member, groups: list[HiddenGroup], held_out: Tensor, curves: list[Tuning]) -> list[float]:
+    """Of a log-linear readout, and then of each of the `curves`."""
+    ceiling = model.likelihood.get_buffer("ceiling")
+    rates = [torch.cat([_log_linear_rates(group, held_out, ceiling) for group in groups], 1)]
+    for tuning in curves:
+        by_group = [tuning.rates(group.z[held_out], ceiling)[:, group.units] for group in groups]
+        rates.append(torch.cat(by_group, 1))
+    counts = torch.cat([group.counts[held_out] for group in groups], 1)
+    observed = ~counts.isnan()
+    return mixing_shares(torch.stack(rates)[:, observed], counts[observed]).tolist()
+
+
+def _log_linear_rates(group: HiddenGroup, held_out: Tensor, ceiling: Tensor) -> Tensor:
+    """Rates on the `held_out` rows that stand in for the emission's, which has seen those rows."""
+    design = torch.nn.functional.pad(group.z, (0, 1), value=1.0)
+    counts = group.counts[~held_out]
+    offsets = _mean_counts(counts).log()
+    weights = regress(design[~held_out], counts, offsets, LOG_LINEAR_VARIANCE)
+    rates = (design[held_out] @ weights + offsets).exp()
+    return torch.minimum(rates, ceiling[group.units])
 
 
 def regress(features: Tensor, counts: Tensor, offsets: Tensor, variance: float) -> Tensor:
     """The most probable weights (M, K) of Poisson regressions of `counts` (N, K) on `features` (N, M)."""
-    values, vectors = torch.linalg.eigh(features.T @ features)
-    design, seen, y = (features @ vectors).float(), (~counts.isnan()).float(), counts.nan_to_num(0.0).float()
+    eigenvalues, eigenvectors = torch.linalg.eigh(features.T @ features)
+    design = (features @ eigenvectors).float()
+    observed = (~counts.isnan()).float()
+    y = counts.nan_to_num(0.0).float()
     # In these coordinates the curvature at a constant rate is the identity, so a few steps serve every unit.
-    scale = (values.clamp_min(0)[:, None] * y.mean(0) + 1 / variance).rsqrt()
+    scale = (eigenvalues.clamp_min(0)[:, None] * y.mean(0) + 1 / variance).rsqrt()
 
-    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        weights = torch.from_numpy(flat).view_as(scale) * scale
-        eta = torch.addmm(offsets.float(), design, weights.float()).clamp_(-30, 30)
-        rates = eta.exp() * seen
-        value = (rates - y * eta).sum(dtype=torch.float64) + weights.square().sum() / (2 * variance)
-        return float(value), ((design.T @ (rates - y) + weights / variance) * scale).flatten().numpy()
+    def as_weights(point: np.ndarray) -> Tensor:
+        return torch.from_numpy(point).view_as(scale) * scale
 
-    found = minimize(loss, np.zeros(scale.numel()), jac=True, method="L-BFGS-B", options={"maxiter": STEPS})
-    return vectors @ (torch.from_numpy(found.x).view_as(scale) * scale)
+    def loss_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = as_weights(point)
+        log_rates = torch.addmm(offsets.float(), design, weights.float()).clamp_(-30, 30)
+        rates = log_rates.exp() * observed
+        loss = (rates - y * log_rates).sum(dtype=torch.float64) + weights.square().sum() / (2 * variance)
+        gradient = (design.T @ (rates - y) + weights / variance) * scale
+        return float(loss), gradient.flatten().numpy()
+
+    start = np.zeros(scale.numel())
+    optimum = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", options={"maxiter": REGRESSION_STEPS})
+    return eigenvectors @ as_weights(optimum.x)
 
 
-def shares_of(rates: Tensor, counts: Tensor) -> Tensor:
+def mixing_shares(rates: Tensor, counts: Tensor) -> Tensor:
     """The mixture (J,) of `rates` (J, N) that best explains `counts` (N,), by EM. Its few steps keep it near even."""
-    shares, spiking = torch.ones(len(rates), dtype=rates.dtype), counts > 0
-    at_spikes, totals = rates[:, spiking] + 1e-12, rates.sum(1) + 1e-12
-    for _ in range(200):
-        shares = shares * (at_spikes @ (counts[spiking] / (shares @ at_spikes)) + 1e-12) / totals
+    spiking = counts > 0
+    rates_at_spikes = rates[:, spiking] + 1e-12
+    totals = rates.sum(1) + 1e-12
+    shares = torch.ones(len(rates), dtype=rates.dtype)
+    for _ in range(MIXING_STEPS):
+        ratios = counts[spiking] / (shares @ rates_at_spikes)
+        shares = shares * (rates_at_spikes @ ratios + 1e-12) / totals
     shares = shares / shares.sum()
     shares = shares * (shares > LEAST_SHARE)
     return shares / shares.sum()
-
-
-class PopulationStage:
-    """Follows the loop, on a `model` that is on the CPU. It has one phase, which a resumed run repeats."""
-
-    def __init__(self, model: GPSSM, series: Series) -> None:
-        rows = int(min(MOST_ROWS, MOST_VALUES / series.output_dim))
-        self.model, self.series = model, segments.stretches(series, rows, 4) if sum(series.lengths) > rows else series
-        self.phase, self.phases = 0, {"tuning curves": None}
-
-    def advance(self) -> None:
-        model, count = self.model, self.series.output_dim
-        units = np.array_split(np.random.default_rng(0).permutation(count), GROUPS)
-        groups = parallel_map(partial(_hidden, model, self.series), units)
-        held = torch.arange(len(groups[0].z)) // min(BLOCK, len(groups[0].z) // 8) % 4 == 2
-        trials = parallel_map(partial(self._tuning, groups, ~held), SHAPES)
-        ceiling, counts = model.likelihood.get_buffer("ceiling"), torch.cat([g.counts[held] for g in groups], 1)
-        rates = [torch.cat([_log_linear(g, held, ceiling) for g in groups], 1)]
-        rates += [torch.cat([t.rates(g.z[held], ceiling)[:, g.units] for g in groups], 1) for t in trials]
-        shares = shares_of(torch.stack(rates)[:, seen := ~counts.isnan()], counts[seen]).tolist()
-        chosen = [(shape, share) for shape, share in zip(SHAPES, shares[1:], strict=True) if share]
-        tunings = parallel_map(partial(self._tuning, groups, held | True), [shape for shape, _ in chosen])
-        model.tunings = [tuning._replace(share=share) for tuning, (_, share) in zip(tunings, chosen, strict=True)]
-        self.phase = 1
-
-    def _tuning(self, groups: list[Group], rows: Tensor, shape: tuple[float, float]) -> Tuning:
-        """Distance is measured by how much the emission's rates differ."""
-        likelihood, everywhere = self.model.likelihood, torch.cat([group.z for group in groups])
-        means, loadings = (
-            torch.zeros_like(likelihood.scaler.loc),
-            likelihood.get_buffer("weights")[:, : everywhere.shape[1]],
-        )
-        for group in groups:
-            means[group.units] = _mean_counts(group.counts[rows])
-        values, vectors = torch.linalg.eigh((loadings.T * means) @ loadings)
-        metric = vectors * values.clamp_min(0).sqrt()
-        metric = metric * 3**0.5 / (shape[0] * (everywhere @ metric).var(0).sum().sqrt() + 1e-12)
-        points = everywhere[np.random.default_rng(0).permutation(len(everywhere))[:POINTS]] @ metric
-        whiten, weights = (
-            inverse_root(add_jitter(covariances(points, points))),
-            points.new_zeros(len(points), len(means)),
-        )
-        for group in groups:
-            features = covariances(group.z[rows] @ metric, points) @ whiten.T
-            weights[:, group.units] = whiten.T @ regress(
-                features, group.counts[rows], means[group.units].log(), shape[1]
-            )
-        return Tuning(1.0, metric, points, weights, means.log())
-
-    def result(self) -> tuple[GPSSM, Record]:
-        return self.model, {}
-
-    def state_dict(self) -> dict[str, Any]:
-        return {}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        pass
