@@ -227,28 +227,38 @@ def test_unequal_trials_with_gaps_and_a_long_record():
         {"likelihood": "gp"},
         {"structure": "second_order", "state_dim": 2},
         {"kernel": gpytorch.kernels.RBFKernel(), "variance": "heteroscedastic"},
+        {"variance": "rbf"},
         {"num_inducing": 7, "members": 1, "smoother": "particle"},
         {"fixed": {"observation_noise": 0.003, "inducing_points": np.eye(2)}, "num_inducing": 2},
     ],
     ids=lambda settings: next(iter(settings)),
 )
 def test_the_leader_is_the_kind_of_model_that_was_asked_for(settings):
-    y, settings = LAG + 0.05 * NOISE[0], QUICK | settings
-    model, loop = (fit(y[:300], STEPS[:300], **settings, refine=refine) for refine in (True, False))
+    y = LAG + 0.05 * NOISE[0]
+    settings = QUICK | settings
+    model = fit(y[:300], STEPS[:300], **settings)
+    loop = fit(y[:300], STEPS[:300], **settings, refine=False)
     assert model.likelihood.stored_form().keys() == loop.likelihood.stored_form().keys()
     assert model.estimates().keys() == loop.estimates().keys()
-    assert (
-        model.transition.state_dim == settings["state_dim"] and model.transition.structure == loop.transition.structure
-    )
+    assert model.transition.state_dim == settings["state_dim"]
+    assert model.transition.structure == loop.transition.structure
     assert type(model.transition.gp.covar_module.base_kernel) is type(loop.transition.gp.covar_module.base_kernel)
     assert len(model.others) < settings.get("members", 8)
+    assert rmse(model.forecast(y[:300], 300, STEPS[:600], seed=0).mean[:, 0], LAG[300:600]) < 0.04
+
+    variance = settings.get("variance", "gp")
+    assert loop.transition.variance == variance
+    # Only "gp" may give way, to "rbf", where the inducing points would leave too much unexplained.
+    allowed_variances = {"gp", "rbf"} if variance == "gp" else {variance}
     for member in (model, *model.others):
-        assert len(member.estimates()["inducing_points"]) == settings.get(
-            "num_inducing", len(member.estimates()["inducing_points"])
-        )
+        assert member.transition.variance in allowed_variances
+        num_points = len(member.estimates()["inducing_points"])
+        if "num_inducing" in settings:
+            assert num_points == settings["num_inducing"]
+        else:
+            assert 4 <= num_points <= len(loop.estimates()["inducing_points"])
         for name, value in settings.get("fixed", {}).items():
             np.testing.assert_allclose(member.estimates()[name], value, atol=1e-9)
-    assert rmse(model.forecast(y[:300], 300, STEPS[:600], seed=0).mean[:, 0], LAG[300:600]) < 0.04
 
 
 def test_priors_and_fixed_matrices_hold_in_every_member():
@@ -258,7 +268,9 @@ def test_priors_and_fixed_matrices_hold_in_every_member():
         "process_noise": torch.distributions.LogNormal(0.0, 0.01),
     }
     model = fit(y, u, state_dim=2, fixed={"emission_matrix": system.C}, priors=priors, max_steps=20, num_inducing=6)
-    for member in (member for member in (model, *model.others) if member.smoother == gpssm.KalmanSmoother()):
+    members = [model, *model.others]
+    assert len(members) > 1  # so at least one is a candidate, and not the loop's model
+    for member in members:
         np.testing.assert_allclose(member.estimates()["emission_matrix"], system.C, atol=1e-9)
         np.testing.assert_allclose(member.estimates()["input_matrix"], 2 * system.B, atol=0.01)
     np.testing.assert_allclose(model.estimates()["process_noise"], 1, rtol=0.15)
