@@ -95,6 +95,7 @@ class PlanRecord(TypedDict):
 
     findings: FindingsRecord
     brief_search: bool
+    most_states: int | None
     fewest_states_to_hand_over: int | None
     stage: StageRecord | None
     left_out: list[OmissionRecord]

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import islice
 
 from gpssm_torch.data.series import Series
@@ -12,7 +11,6 @@ from gpssm_torch.training.plan import FitPlan, make_plan
 from gpssm_torch.training.plan.omissions import Omission, announce
 from gpssm_torch.training.plan.request import Request
 from gpssm_torch.training.plan.surveys import DEAD_TIMES, Findings
-from gpssm_torch.training.refine.convert import obstacle_to
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adapted, build, check_trainable, require_step_memory
 from gpssm_torch.training.starts.search import LoopSetup, search_for_start
@@ -48,14 +46,9 @@ def prepare(
         on_cpu,
         notify,
         brief=plan.brief_search,
+        most_states=plan.most_states,
     )
     model = setup.model
-    obstacle = obstacle_to(model) if plan.stage is not None and plan.stage.validation else None
-    if obstacle is not None:  # the model has outgrown the stage
-        note = f"The model is the loop's alone, unvalidated, because {obstacle}."
-        omission = Omission("validation", obstacle, note=note)
-        notes += announce([omission])
-        plan = replace(plan, stage=None, fewest_states_to_hand_over=None, left_out=(*plan.left_out, omission))
     model.delay = findings.delay
     model.record = {
         "start": model.record["start"],

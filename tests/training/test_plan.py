@@ -186,3 +186,25 @@ def test_the_record_and_the_summary_keep_the_plan(tmp_path):
     )
     assert "seasons and the survey for a transform (there are inputs)" in lines["Left out"]
     assert 'buffer (mode="batch" uses no segments)' in lines["Left out"]
+
+
+def test_a_plant_that_needs_too_many_states_for_the_stage_gets_the_full_search():
+    series = as_series(NOISE[:, 1:], DRIVE)
+    request = request_for(series, gpssm.Settings())
+    small, large = (make_plan(request, lambda _: None, Findings((0,), state_dim=size)) for size in (2, 20))
+    assert small.stage is not None and small.brief_search
+    assert large.stage is None and not large.brief_search
+    assert "too many parameters" in warnings_of(large)
+
+
+def test_the_search_chooses_no_more_states_than_a_series_stage_can_take(monkeypatch):
+    monkeypatch.setattr("gpssm_torch.training.refine.convert.MOST_PARAMETERS", 20)  # one state has 12, and two have 27
+    model = fit(gpssm.systems.oscillator(50).outputs, num_inducing=6, max_steps=2)
+    assert model.record["plan"]["most_states"] == 1
+    assert {start["state_dim"] for start in model.record["starts"]} == {1}
+    assert "validation" in model.record
+
+
+def test_a_population_keeps_fewer_states_than_units():
+    assert plan_for(SPIKES, likelihood="poisson").most_states == 7
+    assert plan_for(SPIKES, likelihood="poisson", state_dim=3).most_states is None

@@ -9,6 +9,7 @@ To add a feature, write its conditions in `obstacles`, give `FitPlan` and `PlanR
 list a function in `features.FEATURES` that says when it is left out.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, cast
@@ -21,6 +22,7 @@ from gpssm_torch.training.plan.omissions import Omission
 from gpssm_torch.training.plan.request import Request
 from gpssm_torch.training.plan.surveys import Findings, run_surveys
 from gpssm_torch.training.selection.pool import StagePlan
+from gpssm_torch.training.starts.search import STATE_DIMS, STATE_DIMS_FOR_MANY_CHANNELS
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class FitPlan:
 
     findings: Findings  # which surveys were made, and what they settled
     brief_search: bool  # candidates will try every start again, so the search need not be thorough
+    most_states: int | None  # that the search may choose under "auto"
     fewest_states_to_hand_over: int | None  # with so many, the loop stops early and leaves the slow part to the stage
     stage: StagePlan | None
     left_out: tuple[Omission, ...]
@@ -58,10 +61,13 @@ def make_plan(request: Request, notify: Callable[[str], None], findings: Finding
     """Decide what the fit will do. The surveys are made now, unless their `findings` are known."""
     if findings is None:
         findings = run_surveys(request, notify)
+    if findings.state_dim is not None:
+        request = request.with_state_dim(findings.state_dim)
     stage = _choose_stage(request)
     return FitPlan(
         findings=findings,
         brief_search=stage is not None and stage.states_open,
+        most_states=_most_states(request, stage),
         fewest_states_to_hand_over=_fewest_states_to_hand_over(stage),
         stage=stage,
         left_out=left_out(request, findings, stage),
@@ -78,6 +84,20 @@ def _choose_stage(request: Request) -> StagePlan | None:
     if obstacles.to_tuning_curves(request) is None:
         return StagePlan("tuning curves", ("tuning curves",))
     return None
+
+
+def _most_states(request: Request, stage: StagePlan | None) -> int | None:
+    """Where the search has yet to choose their number, the most with which the stage can still follow."""
+    if stage is None or request.is_given or request.settings.implied_state_dim != "auto":
+        return None
+    if stage.kind == "tuning curves":
+        return request.series.output_dim - 1
+
+    def is_too_large(state_dim: int) -> bool:
+        return request.with_state_dim(state_dim).obstacle_to_descent is not None
+
+    sizes = range(1, max(*STATE_DIMS, *STATE_DIMS_FOR_MANY_CHANNELS) + 1)
+    return bisect_left(sizes, True, key=is_too_large)  # the number of sizes before the first that is too large
 
 
 def _fewest_states_to_hand_over(stage: StagePlan | None) -> int | None:

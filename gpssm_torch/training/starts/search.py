@@ -153,11 +153,14 @@ class _Contender:
 class _Search:
     """Races on the pilot data. They are `brief` where validated candidates follow, which try every start again."""
 
-    def __init__(self, series: Series, settings: Settings, notify: Callable[[str], None], brief: bool) -> None:
+    def __init__(
+        self, series: Series, settings: Settings, notify: Callable[[str], None], brief: bool, most_states: int | None
+    ) -> None:
         self.series = series
         self.settings = settings
         self.notify = notify
         self.brief = brief
+        self.most_states = most_states
         self.pilot = segments.pilot(series)
         self.steps = min(BRIEF_RACE_STEPS if brief else RACE_STEPS, settings.max_steps)
         self.tried: list[StartRecord] = []
@@ -247,7 +250,8 @@ class _Search:
         if isinstance(transform, list) and set(transform) != {1}:
             # With as many states as channels, users count on the states being the channels, and not their powers.
             state_dims.discard(channels)
-        return sorted(state_dims)
+        smallest, *larger = sorted(state_dims)
+        return [smallest] + [size for size in larger if self.most_states is None or size <= self.most_states]
 
     def best_dimension(self) -> _Contender:
         """Add states while they pay for their parameters."""
@@ -307,7 +311,13 @@ def _loop_setup(model: GPSSM, smoother: Smoother, series: Series, settings: Sett
 
 
 def search_for_start(
-    series: Series, settings: Settings, model: GPSSM | None, on_cpu: bool, notify: Callable[[str], None], brief: bool
+    series: Series,
+    settings: Settings,
+    model: GPSSM | None,
+    on_cpu: bool,
+    notify: Callable[[str], None],
+    brief: bool,
+    most_states: int | None = None,
 ) -> LoopSetup:
     """Search for the best beginning. A `model` is used as it is if it has been trained, and as a template if not."""
     if model is not None and model.record:
@@ -316,7 +326,7 @@ def search_for_start(
         smoother = make_smoother(name, settings, model.transition.integrators)
         return _loop_setup(model, smoother, series, settings, on_cpu)
 
-    search = _Search(series, settings, notify, brief)
+    search = _Search(series, settings, notify, brief, most_states)
     winner = search.best_smoother(search.best_model(model))
     winner.model.record = {"start": winner.name, "starts": search.tried}
     return _loop_setup(winner.model, winner.learner.smoother, series, settings, on_cpu)
