@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from gpssm_torch.data.batch import Batch
+from gpssm_torch.data.batch import Batch, Scaler
 from gpssm_torch.fused.arrays import counter_for
 from gpssm_torch.online.absorb import Absorber
 from gpssm_torch.runtime.seeds import derive_seed
@@ -22,88 +22,135 @@ from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm.member import Member
 
+SWEPT_ROWS = 2  # the stream's last row, and the new one
 
-class _Watch:
-    """Notices any change to a CPU model's tensors or submodules. It does not keep the model alive."""
+
+class _ModelWatch:
+    """Notices any change to a CPU model's tensors or submodules. It does not keep the model alive.
+
+    It compares bytes, because a write through `.data` or NumPy leaves no trace in a tensor's version counter.
+    """
 
     def __init__(self, model: nn.Module) -> None:
-        tables: list[Any] = [table for m in model.modules() for table in (m._parameters, m._buffers, m._modules)]
-        self.slots = [(table, name, value) for table in tables for name, value in table.items()]
-        self.tensors = [value for _, _, value in self.slots if isinstance(value, torch.Tensor)]
+        self.entries: list[tuple[Any, str, Any]] = []
+        for module in model.modules():
+            for registry in (module._parameters, module._buffers, module._modules):
+                self.entries += [(registry, name, value) for name, value in registry.items()]
+        self.tensors = [value for _, _, value in self.entries if isinstance(value, torch.Tensor)]
         self.addresses = [tensor.data_ptr() for tensor in self.tensors]
         self.views = [tensor.detach().numpy() for tensor in self.tensors]
         self.accept()
 
     def accept(self) -> None:
-        self.values = [view.tobytes() for view in self.views]
+        """Take the tensors' present values as the ones to expect."""
+        self.contents = [view.tobytes() for view in self.views]
 
     def unchanged(self) -> bool:
         return (
-            all(table.get(name) is value for table, name, value in self.slots)
+            all(registry.get(name) is value for registry, name, value in self.entries)
             and [tensor.data_ptr() for tensor in self.tensors] == self.addresses
-            and [view.tobytes() for view in self.views] == self.values
+            and [view.tobytes() for view in self.views] == self.contents
         )
 
 
-def _standardiser(scaler: Any) -> Callable[[np.ndarray], np.ndarray]:
-    loc, scale = dense(scaler.loc), dense(scaler.scale)
+def _standardiser(scaler: Scaler) -> Callable[[np.ndarray], np.ndarray]:
+    """`scaler.standardise`, for arrays."""
+    loc = dense(scaler.loc)
+    scale = dense(scaler.scale)
     return lambda values: (values - loc) / scale
 
 
-class RowSweeper:
-    """Sweeps two rows, the stream's last and a new one."""
+def _can_sweep_rows(model: Member) -> bool:
+    if model.device.type != "cpu" or model.dtype != torch.float64:
+        return False
+    smoother = model.smoother
+    if type(smoother) is ParticleSmoother:  # not a subclass, which may sweep in its own way
+        return smoother.method == "backward"
+    return type(smoother) is KalmanSmoother
 
-    def __init__(self, model: Member, packed: Packed, samples: int) -> None:
-        transition, likelihood, smoother = model.transition, model.likelihood, model.smoother
-        self.smoother, self.packed, self.watch = smoother, packed, _Watch(model)
+
+def _blank_batch(model: Member) -> Batch:
+    likelihood = model.likelihood
+    outputs = torch.zeros(1, SWEPT_ROWS, likelihood.output_dim, dtype=torch.float64)
+    inputs = torch.zeros(1, SWEPT_ROWS, likelihood.input_dim, dtype=torch.float64)
+    history = torch.zeros(1, likelihood.history_length, likelihood.output_dim, dtype=torch.float64)
+    return Batch(outputs, inputs, history, [SWEPT_ROWS])
+
+
+class RowSweeper:
+    """Sweeps the step from the stream's last row to a new one, and adds it to q(u)."""
+
+    def __init__(self, model: Member, packed: Packed, num_samples: int) -> None:
+        self.smoother = model.smoother
+        self.packed = packed
+        self.watch = _ModelWatch(model)
+        self.absorber = Absorber(model.transition)
+
         self.sequence: ParticleSequence | KalmanSequence
-        if isinstance(smoother, ParticleSmoother):
-            self.sequence = ParticleSequence(packed, 0, samples, smoother.plan(causal=False))
+        if isinstance(self.smoother, ParticleSmoother):
+            self.sequence = ParticleSequence(packed, 0, num_samples, self.smoother.plan(causal=False))
         else:
-            self.sequence = KalmanSequence(packed, 0, samples, causal=False)
-        states = np.zeros((samples, 2, packed.size))
-        self.results = Results(states, states, np.zeros(2), np.ones(2))
-        self.standard_outputs, self.standard_inputs = map(_standardiser, (likelihood.scaler, transition.input_scaler))
-        self.warp = likelihood.warp
-        self.offsets, self.absorber = likelihood.row_offsets(), Absorber(transition)
+            self.sequence = KalmanSequence(packed, 0, num_samples, causal=False)
+        states = np.zeros((num_samples, SWEPT_ROWS, packed.size))
+        self.results = Results(states, successors=states, log_evidence=np.zeros(SWEPT_ROWS), ess=np.ones(SWEPT_ROWS))
+
+        self.warp = model.likelihood.warp
+        self.standardise_outputs = _standardiser(model.likelihood.scaler)
+        self.standardise_inputs = _standardiser(model.transition.input_scaler)
+        self.offsets_for = model.likelihood.row_offsets()
+
+        # Views (E,) of where the kernels read the new row.
+        offsets, values, observed, _ = packed.rows
+        self.row_offsets = offsets[0, 1]
+        self.row_values = values[0, 1]
+        self.row_observed = observed[0, 1]
 
     @staticmethod
-    def of(model: Member, samples: int) -> "RowSweeper | None":
+    def of(model: Member, num_samples: int) -> "RowSweeper | None":
         """None unless the fused kernels run this model's smoother, in float64."""
-        smoother, likelihood = model.smoother, model.likelihood
-        whole_paths = type(smoother) is ParticleSmoother and smoother.method == "backward"
-        usual = model.device.type == "cpu" and model.dtype == torch.float64
-        if not usual or not (whole_paths or type(smoother) is KalmanSmoother):
+        if not _can_sweep_rows(model):
             return None
-        sizes = (
-            (2, likelihood.output_dim),
-            (2, likelihood.input_dim),
-            (likelihood.history_length, likelihood.output_dim),
-        )
-        outputs, inputs, past = (torch.zeros(1, *size, dtype=torch.float64) for size in sizes)
-        predictive = auxiliary_model(model.transition, likelihood, Batch(outputs, inputs, past, [2]), model.dtype)
+        predictive = auxiliary_model(model.transition, model.likelihood, _blank_batch(model), model.dtype)
         fused = driver.select(predictive, model.backend)
-        return None if fused is None else RowSweeper(model, Packed(fused), samples)
+        if fused is None:
+            return None
+        return RowSweeper(model, Packed(fused), num_samples)
 
-    def serves(self, model: Member) -> bool:
+    def is_current(self, model: Member) -> bool:
+        """Whether the packed arrays still describe the model."""
         return model.smoother is self.smoother and self.watch.unchanged()
+
+    @property
+    def log_density(self) -> float:
+        """Of the row that was just swept, given those before it."""
+        return float(self.results.log_evidence[1])
 
     def sweep(self, start: ArrayCloud, outputs: np.ndarray, inputs: np.ndarray, seed: int) -> ArrayCloud | None:
         """The filter at the last of these rows, which are in the user's units, or None if it is not finite."""
-        offsets, values, observed, _ = (part[0, 1:] for part in self.packed.rows)
-        self.packed.inputs[0] = controls = self.standard_inputs(inputs[-2:])
-        row = self.standard_outputs(
-            self.warp.apply(torch.from_numpy(outputs[-1])).numpy() if self.warp else outputs[-1]
-        )
-        observed[:] = seen = row == row
-        values[:], offsets[:] = np.where(seen, row, 0.0), self.offsets(controls[1], outputs[:-1])
+        self._pack_row(outputs, inputs)
         cloud = self.sequence.sweep(start, counter_for(derive_seed(seed), 0), self.results)
-        return cloud if np.isfinite(self.results.states.sum() + self.results.log_evidence[1]) else None
+        if not np.isfinite(self.results.states.sum() + self.log_density):
+            return None
+        return cloud
+
+    def _pack_row(self, outputs: np.ndarray, inputs: np.ndarray) -> None:
+        standard_inputs = self.standardise_inputs(inputs[-SWEPT_ROWS:])
+        self.packed.inputs[0] = standard_inputs
+        self.row_offsets[:] = self.offsets_for(standard_inputs[-1], outputs[:-1])
+
+        row = outputs[-1]
+        if self.warp is not None:
+            row = self.warp.apply(torch.from_numpy(row)).numpy()
+        standard_row = self.standardise_outputs(row)
+        observed = ~np.isnan(standard_row)
+        self.row_observed[:] = observed
+        self.row_values[:] = np.where(observed, standard_row, 0.0)
 
     def learn(self, forgetting: float, follow: bool) -> None:
-        """Add the step that was just swept to q(u), and pack the result, unless that needs other inducing points."""
-        states, basis = self.results.states, self.absorber.basis
+        """Add the step that was just swept to q(u), and pack the result."""
+        states = self.results.states
+        packed_basis = self.absorber.basis
         self.absorber.add(states[:, :1], states[:, 1:], self.packed.inputs[0, :1], forgetting, follow)
-        if self.absorber.basis is basis:
-            self.packed.dynamics.load(*self.absorber.q)
+        if self.absorber.basis is packed_basis:  # otherwise the inducing points have changed, as the watch will notice
+            self.packed.dynamics.load(self.absorber.mean, self.absorber.root)
             self.watch.accept()

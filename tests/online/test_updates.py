@@ -7,14 +7,14 @@ import torch
 from helpers import fit, kink_scores, rmse, same_state
 
 import gpssm_torch as gpssm
-from gpssm_torch.online import absorb
-from gpssm_torch.online import updates as online
+from gpssm_torch.online import absorb, chunks, inducing
 
 STREAM = gpssm.systems.kink(5000).outputs[500:]
 
 
 def test_given_the_same_states_chunks_give_the_batch_optimum():
-    transition, states = gpssm.Transition(1, num_inducing=8), torch.tensor(gpssm.systems.kink(90).states / 4)
+    transition = gpssm.Transition(1, num_inducing=8)
+    states = torch.tensor(gpssm.systems.kink(90).states / 4)
     strategy = transition.gp.variational_strategy
     expected = strategy.statistics(states[:-1], states[1:].T, transition.log_noise.exp()[:, None])
     with torch.no_grad():
@@ -57,7 +57,8 @@ def test_a_bad_chunk_changes_nothing(kink_model, trained_kink, chunk):
 
 
 def test_an_interruption_halfway_changes_nothing(kink_model, trained_kink, monkeypatch):
-    add, calls = absorb.Absorber.add, iter([False, True])
+    add = absorb.Absorber.add
+    calls = iter([False, True])
 
     def interrupted(*arguments):
         add(*arguments)
@@ -71,7 +72,8 @@ def test_an_interruption_halfway_changes_nothing(kink_model, trained_kink, monke
 
 
 def driven(function, u, seed=0):
-    rng, x = np.random.default_rng(seed), np.zeros(len(u))
+    rng = np.random.default_rng(seed)
+    x = np.zeros(len(u))
     for t in range(len(u) - 1):
         x[t + 1] = function(x[t]) + u[t] + 0.1 * rng.standard_normal()
     return x + 0.05 * rng.standard_normal(len(u))
@@ -85,7 +87,9 @@ def sine_model():
 
 @pytest.mark.filterwarnings("ignore:The system seems")
 def test_forgetting_recovers_from_a_change(sine_model):
-    u, grid, errors = np.random.default_rng(2).standard_normal(600), np.linspace(-1.5, 1.5, 30)[:, None], []
+    u = np.random.default_rng(2).standard_normal(600)
+    grid = np.linspace(-1.5, 1.5, 30)[:, None]
+    errors = []
     for forgetting in (1.0, 0.99):
         model = copy.deepcopy(sine_model)
         model.update(driven(lambda x: 0.3 * np.sin(2 * x), u), u, forgetting=forgetting)
@@ -108,7 +112,8 @@ def test_the_noises_are_learned_from_the_stream(kink_model):
 
 @pytest.mark.parametrize("size", [1, 37, 1000])
 def test_a_change_is_reported_at_its_row_and_learned(sine_model, size):
-    model, u = copy.deepcopy(sine_model), np.random.default_rng(2).standard_normal(1000)
+    model = copy.deepcopy(sine_model)
+    u = np.random.default_rng(2).standard_normal(1000)
     y = driven(sine, u * np.where(np.arange(1000) < 430, 1, 2))
     with pytest.warns(UserWarning, match="changed at row 4[123]") as caught:
         for start in range(0, 1000, size):
@@ -133,7 +138,8 @@ def test_a_small_change_of_gain_reaches_the_linear_part():
 def test_what_is_fixed_stays_fixed_through_a_change(fixed, tmp_path):
     u = np.random.default_rng(1).standard_normal(500)
     fit(driven(sine, u[:200]), u[:200], state_dim=1, fixed=fixed, max_steps=20).save(tmp_path / "model.pt")
-    before, model = gpssm.load(tmp_path / "model.pt").estimates(), gpssm.load(tmp_path / "model.pt")
+    before = gpssm.load(tmp_path / "model.pt").estimates()
+    model = gpssm.load(tmp_path / "model.pt")
     model.update(driven(lambda x: -0.5 * x, 2 * u[200:]), u[200:], forgetting=0.99, new_sequence=True)
     names = ["observation_noise", "input_matrix", "process_noise", "state_matrix"]
     assert model.record["changes"]
@@ -141,27 +147,33 @@ def test_what_is_fixed_stays_fixed_through_a_change(fixed, tmp_path):
 
 
 def test_a_glitch_or_a_gap_is_no_change(sine_model):
-    model, u = copy.deepcopy(sine_model), np.random.default_rng(2).standard_normal(900)
+    model = copy.deepcopy(sine_model)
+    u = np.random.default_rng(2).standard_normal(900)
     y = driven(sine, u)
-    y[200], y[400:650] = y[200] + 3, np.nan
+    y[200] = y[200] + 3
+    y[400:650] = np.nan
     model.update(y, u, forgetting=0.998, new_sequence=True)
     assert "changes" not in model.record and model.estimates()["observation_noise"] < 0.01
 
 
 @pytest.mark.filterwarnings("ignore:The system seems")
 def test_saving_in_the_midst_of_a_change_loses_nothing(sine_model, tmp_path):
-    model, u = copy.deepcopy(sine_model), np.random.default_rng(2).standard_normal(300)
+    model = copy.deepcopy(sine_model)
+    u = np.random.default_rng(2).standard_normal(300)
     y = driven(sine, 2 * u)
     model.update(y[:150], u[:150], forgetting=0.99)
     model.save(tmp_path / "model.pt")
-    for each in (model, loaded := gpssm.load(tmp_path / "model.pt")):
+    loaded = gpssm.load(tmp_path / "model.pt")
+    for each in (model, loaded):
         each.update(y[150:], u[150:], forgetting=0.99)
     assert same_state(model, loaded)
 
 
 def test_inducing_points_follow_the_state(sine_model, monkeypatch):
-    u, grid, errors = 12 + np.random.default_rng(2).standard_normal(500), np.linspace(11, 13, 30)[:, None], []
-    monkeypatch.setattr(absorb, "MOST_INDUCING", 40)
+    u = 12 + np.random.default_rng(2).standard_normal(500)
+    grid = np.linspace(11, 13, 30)[:, None]
+    errors = []
+    monkeypatch.setattr(inducing, "MOST_INDUCING", 40)
     for follow in (False, True):
         model = copy.deepcopy(sine_model)
         model.update(driven(lambda x: np.sin(2 * x), u), u, follow=follow, new_sequence=True)
@@ -188,10 +200,16 @@ def test_the_quick_path_for_one_row_is_the_general_one(kind, kink_model, spring,
             result.update(y[t : t + 1], None if u is None else u[t : t + 1], new_sequence=t == 0, forgetting=0.9)
         return result
 
-    learn_row, outcomes = online._learn_row, []
-    monkeypatch.setattr(online, "_learn_row", lambda *arguments: outcomes.append(learn_row(*arguments)) or outcomes[-1])
+    learn_lone_row = chunks.learn_lone_row
+    outcomes = []
+
+    def recorded(*arguments):
+        outcomes.append(learn_lone_row(*arguments))
+        return outcomes[-1]
+
+    monkeypatch.setattr(chunks, "learn_lone_row", recorded)
     quick = streamed()
-    monkeypatch.setattr(online, "_learn_row", lambda *_: False)
+    monkeypatch.setattr(chunks, "learn_lone_row", lambda *_: False)
     general = streamed()
     assert sum(outcomes) >= 8
     torch.testing.assert_close(quick.state_dict(), general.state_dict(), rtol=1e-5, atol=1e-5)
