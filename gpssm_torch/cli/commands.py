@@ -1,4 +1,4 @@
-"""The commands, each with its line of help."""
+"""The commands, each with its line of help, and the files that they write beside a model and its checkpoint."""
 
 TRAINER_COMMANDS = {
     "fit": "Learn a model from a table or a spike recording, and write it with a report.",
@@ -14,3 +14,8 @@ MODEL_COMMANDS = {
     "update": "Learn from a table as the next chunk of a stream.",
     "report": "Write the HTML report of a model on a table.",
 }
+COMMANDS = TRAINER_COMMANDS | MODEL_COMMANDS
+
+CONFIG_FILE = "config.yaml"
+REPORT_FILE = "report.html"
+PREDICTIONS_FILE = "predictions.csv"

@@ -2,30 +2,46 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from gpssm_torch.io.columns import Table
 from gpssm_torch.io.export import write_csv
 
-ROWS_AT_ONCE = 10_000
-
-Block = tuple[int, int, Mapping[str, Tensor]]  # a trial, its first row, and columns (T,) by name
+ROWS_AT_ONCE = 10_000  # that become Python objects, which take several times the memory of a tensor
 
 
-def write_blocks(path: str | None, table: Table, blocks: Iterable[Block]) -> None:
-    """Write the blocks in turn. The first is computed before anything is written."""
-    blocks = iter(blocks)
-    first, (trial_name, time_name) = next(blocks), (table.names["trial"], table.names["time"])
+class TrialResult(NamedTuple):
+    """The results for consecutive rows of one of a table's trials."""
 
-    def rows() -> Iterator[list[Any]]:
-        for trial, start, columns in chain([first], blocks):
-            lead = [] if trial_name is None else [table.trials[trial]]
-            for offset in range(0, len(next(iter(columns.values()))), ROWS_AT_ONCE):
-                values = [column[offset : offset + ROWS_AT_ONCE].tolist() for column in columns.values()]
-                stamps = table.clocks[trial].labels(start + offset, start + offset + len(values[0]))
-                yield from ([*lead, *row] for row in zip(stamps, *values, strict=True))
+    trial: int
+    first_row: int
+    columns: Mapping[str, Tensor]  # each (T,)
 
-    lead = [] if trial_name is None else [trial_name]
-    write_csv(path, [*lead, "row" if time_name is None else time_name, *first[2]], rows())
+
+def write_results(path: str | None, table: Table, results: Iterable[TrialResult]) -> None:
+    """Write the results in turn, as one CSV file. The first is computed before anything is written."""
+    remaining = iter(results)
+    first = next(remaining)
+
+    header = []
+    if table.names["trial"] is not None:
+        header.append(table.names["trial"])
+    header.append("row" if table.names["time"] is None else table.names["time"])
+    header.extend(first.columns)
+    write_csv(path, header, _rows(table, chain([first], remaining)))
+
+
+def _rows(table: Table, results: Iterable[TrialResult]) -> Iterator[list[Any]]:
+    for result in results:
+        trial_cells = [] if table.names["trial"] is None else [table.trials[result.trial]]
+        clock = table.clocks[result.trial]
+        columns = list(result.columns.values())
+        length = len(columns[0])
+        for start in range(0, length, ROWS_AT_ONCE):
+            stop = min(start + ROWS_AT_ONCE, length)
+            stamps = clock.labels(result.first_row + start, result.first_row + stop)
+            values = [column[start:stop].tolist() for column in columns]
+            for cells in zip(stamps, *values, strict=True):
+                yield [*trial_cells, *cells]

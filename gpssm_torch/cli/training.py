@@ -3,6 +3,8 @@
 import re
 import signal
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
@@ -12,12 +14,13 @@ import yaml
 from pytorch_lightning.cli import LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from gpssm_torch.cli.commands import TRAINER_COMMANDS
-from gpssm_torch.cli.parsing import DATA_HELP, explained, use_short_help
-from gpssm_torch.cli.quick import find_config
-from gpssm_torch.cli.results import write_blocks
-from gpssm_torch.cli.run_folder import CONFIG_FILE, PREDICTIONS_FILE, REPORT_FILE, RunFolder, SafeCheckpoints
-from gpssm_torch.cli.verbs import read_for
+from gpssm_torch.cli.commands import CONFIG_FILE, PREDICTIONS_FILE, REPORT_FILE, TRAINER_COMMANDS
+from gpssm_torch.cli.parser_errors import short_errors
+from gpssm_torch.cli.quick import CONFIG_FLAGS, find_config
+from gpssm_torch.cli.reading import read_for
+from gpssm_torch.cli.results import TrialResult, write_results
+from gpssm_torch.cli.run_folder import RunFolder, SafeCheckpoints
+from gpssm_torch.cli.short_help import DATA_GROUP, use_short_help
 from gpssm_torch.data.series import Series
 from gpssm_torch.evaluation.holdout import Split
 from gpssm_torch.inference import summary
@@ -28,6 +31,7 @@ from gpssm_torch.io.text import decode
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.checks import warn_unused
 from gpssm_torch.runtime.files import refuse_overwriting
+from gpssm_torch.ssm.record import Scores
 from gpssm_torch.storage.files import CHECKPOINT_FILE, MODEL_FILE
 from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
 from gpssm_torch.training.lightning.module import GPSSMModule
@@ -41,14 +45,15 @@ from gpssm_torch.training.lightning.quiet import (
 from gpssm_torch.training.settings import Settings
 
 DEFAULT_FOLDER = "runs/latest"
-FLAGS = {
+FLAG_DESCRIPTIONS = {
     "config": "A YAML file of these options, or the name of an example, such as kink. Later flags override it.",
     "ckpt_path": "A checkpoint or a run's folder, to resume or to score.",
     "trainer.default_root_dir": "The run's folder.",
     "trainer.accelerator": "cpu or gpu. Any other argument of Lightning's Trainer works too: see --print_config.",
     "trainer.devices": "How many processes or GPUs to train on.",
 }
-MODEL_HELP = {"model.": "How to fit. Whatever has no default, or is auto, is chosen from the training data."}
+MODEL_GROUP = {"model.": "How to fit. Whatever has no default, or is auto, is chosen from the training data."}
+LABEL_WIDTH = 11  # of the lines that `fit` prints at its end
 
 
 class Module(GPSSMModule):
@@ -77,10 +82,8 @@ class Data(GPSSMDataModule):
 
     @cached_property
     def series(self) -> Series:
-        self.facts = {
-            "source": self.table.names
-            | {name: getattr(self.source, name) for name in ("sample_rate", "time_format", "missing")}
-        }
+        options = {name: getattr(self.source, name) for name in ("sample_rate", "time_format", "missing")}
+        self.facts = {"source": self.table.names | options}  # for the model's record, from which `read_for` takes them
         return self.table.series
 
     def for_model(self, model: GPSSM) -> tuple[Series, Split]:
@@ -90,121 +93,161 @@ class Data(GPSSMDataModule):
 
 
 class _Command(LightningCLI):
+    """Parses, trains or scores, and writes the results. Its methods all override LightningCLI's, or are its hooks."""
+
     def _parse_ckpt_path(self) -> None:
         """LightningCLI would take arguments from the checkpoint, and import any class that they name."""
 
     def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> Any:
         parser = super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
         head = f"usage: gpssm {subcommand} [--OPTION VALUE ...]\n\n{TRAINER_COMMANDS[subcommand]}"
-        use_short_help(parser, head, FLAGS, DATA_HELP | (MODEL_HELP if subcommand == "fit" else {}))
+        groups = DATA_GROUP | MODEL_GROUP if subcommand == "fit" else DATA_GROUP
+        use_short_help(parser, head, FLAG_DESCRIPTIONS, groups)
         return parser
 
     def before_instantiate_classes(self) -> None:
         config = self.config[self.subcommand]
-        if type(config.seed_everything) is int:
+        if type(config.seed_everything) is int:  # and not a bool
             config.model.seed = config.seed_everything
         if config.ckpt_path is not None and Path(config.ckpt_path).is_dir():
             config.ckpt_path = str(Path(config.ckpt_path) / CHECKPOINT_FILE)
-        if config.data.bin_width and config.model.likelihood == "gaussian" and self.subcommand == "fit":
+        if self.subcommand == "fit" and config.data.bin_width and config.model.likelihood == "gaussian":
             config.model.likelihood = "poisson"  # binned spikes are counts
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
-        config = self.config_init[self.subcommand].trainer
-        trainer: Any = super().instantiate_trainer(
-            **kwargs, plugins=[*lone_environment(config.as_dict()), SafeCheckpoints()]
-        )
+        trainer_options = self.config_init[self.subcommand].trainer.as_dict()
+        plugins = [*lone_environment(trainer_options), SafeCheckpoints()]
+        trainer: Any = super().instantiate_trainer(**kwargs, plugins=plugins)
         if self.subcommand == "fit":
-            repeatable = self.config["fit"].clone()
-            repeatable.ckpt_path = None
-            self.folder = RunFolder(self._parser("fit").dump(repeatable), self.datamodule.source.files())
-            trainer.callbacks += [self.folder, Progress()]
+            config = self.config["fit"].clone()
+            config.ckpt_path = None  # the stored config repeats the run from its start
+            self.run_folder = RunFolder(self._parser("fit").dump(config), self.datamodule.source.files())
+            trainer.callbacks += [self.run_folder, Progress()]
         return trainer
 
     def _run_subcommand(self, subcommand: str) -> None:
         if subcommand != "fit":
-            return super()._run_subcommand(subcommand)
-        main = threading.current_thread() is threading.main_thread()
-        handler = signal.signal(signal.SIGTERM, self.folder.on_sigterm) if main else None
-        try:
-            with usual_signals():
-                super()._run_subcommand(subcommand)
-        except (KeyboardInterrupt, SystemExit, OSError) as error:
-            if self.trainer.is_global_zero and (self.folder.resumable or not isinstance(error, OSError)):
-                error.add_note(self.folder.how_to_resume())
-            raise
-        finally:
-            if handler is not None:
-                signal.signal(signal.SIGTERM, handler)
-
-    def before_predict(self) -> None:
-        reads = [*self.datamodule.source.files(), *filter(None, [self.config["predict"].ckpt_path])]
-        refuse_overwriting(Path(self.trainer.default_root_dir) / PREDICTIONS_FILE, reads, "predict")
+            super()._run_subcommand(subcommand)
+            return
+        with _handling_sigterm(self.run_folder):
+            try:
+                with usual_signals():
+                    super()._run_subcommand(subcommand)
+            except (KeyboardInterrupt, SystemExit, OSError) as error:
+                # Before any checkpoint, an OSError is a mistake such as a wrong path, and no interruption.
+                is_mistake = isinstance(error, OSError) and self.run_folder.resumable_folder is None
+                if self.trainer.is_global_zero and not is_mistake:
+                    error.add_note(self.run_folder.how_to_resume())
+                raise
 
     def after_fit(self) -> None:
         if not self.trainer.is_global_zero:
             return
         from gpssm_torch.report.page import write_report  # matplotlib is slow to import
 
-        model, folder, source = (
-            self.model.model.cpu().double(),
-            Path(self.trainer.default_root_dir),
-            self.datamodule.source,
-        )
+        folder = Path(self.trainer.default_root_dir)
+        model = self.model.model.cpu().double()
         model.save(folder / MODEL_FILE)
         scores = model.record.get("holdout", {})
-        for name, text in [
-            *summary.facts(model.mixture, scores),
-            *summary.verdict(model, scores)[:3],
-            *(("Warning", note) for note in summary.advice(model, scores)),
-        ]:
-            print(f"{name + ':':11}{text}")
-        write_report(
-            model, self.datamodule.series, scores, Path(source.path or source.system).name, folder / REPORT_FILE
-        )
-        print(f"{'Files:':11}{folder} holds {REPORT_FILE}, {MODEL_FILE}, {CHECKPOINT_FILE} and {CONFIG_FILE}")
+        _print_summary(model, scores)
+
+        source = self.datamodule.source
+        source_name = Path(source.path or source.system).name
+        write_report(model, self.datamodule.series, scores, source_name, folder / REPORT_FILE)
+        _print_line("Files", f"{folder} holds {REPORT_FILE}, {MODEL_FILE}, {CHECKPOINT_FILE} and {CONFIG_FILE}")
+
+    def before_predict(self) -> None:
+        protected = list(self.datamodule.source.files())
+        checkpoint = self.config["predict"].ckpt_path
+        if checkpoint:
+            protected.append(checkpoint)
+        refuse_overwriting(Path(self.trainer.default_root_dir) / PREDICTIONS_FILE, protected, "predict")
 
     def after_predict(self) -> None:
-        model, path = self.model.model, Path(self.trainer.default_root_dir) / PREDICTIONS_FILE
-        means = enumerate(self.trainer.predict_loop.predictions[0])
-        write_blocks(
-            str(path),
-            self.datamodule.table,
-            ((trial, 0, by_channel(model.output_names, mean=mean)) for trial, mean in means),
-        )
+        path = Path(self.trainer.default_root_dir) / PREDICTIONS_FILE
+        names = self.model.model.output_names
+        means = self.trainer.predict_loop.predictions[0]
+        results = (TrialResult(trial, 0, by_channel(names, mean=mean)) for trial, mean in enumerate(means))
+        write_results(str(path), self.datamodule.table, results)
         print(f"Wrote {path}.")
 
 
+@contextmanager
+def _handling_sigterm(run_folder: RunFolder) -> Iterator[None]:
+    previous_handler = None
+    if threading.current_thread() is threading.main_thread():  # no other may set a handler
+        previous_handler = signal.signal(signal.SIGTERM, run_folder.on_sigterm)
+    try:
+        yield
+    finally:
+        if previous_handler is not None:
+            signal.signal(signal.SIGTERM, previous_handler)
+
+
+def _print_line(label: str, text: str) -> None:
+    print(f"{label}:".ljust(LABEL_WIDTH) + text)
+
+
+def _print_summary(model: GPSSM, scores: Scores) -> None:
+    for label, text in summary.facts(model.mixture, scores):
+        _print_line(label, text)
+    for label, text in summary.verdict(model, scores):
+        if label != "Next":  # any advice follows, as warnings
+            _print_line(label, text)
+    for note in summary.advice(model, scores):
+        _print_line("Warning", note)
+
+
 def _config_argument(name: str) -> str:
-    """The parser would read a file in the locale's encoding. It takes a config's text as well as its name."""
-    if not (path := find_config(name)).is_file() or (raw := path.read_bytes()).isascii():
+    """The config's path, or unless it is ASCII its text, since the parser reads files in the locale's encoding."""
+    path = find_config(name)
+    if not path.is_file():  # such as a pipe, which can be read only once
+        return str(path)
+    content = path.read_bytes()
+    if content.isascii():
         return str(path)
     try:
-        return yaml.safe_dump(yaml.safe_load(decode(raw, None)))
+        return yaml.safe_dump(yaml.safe_load(decode(content, None)))
     except yaml.YAMLError as error:
         raise ValueError(f"The config {name} is not valid YAML: {error}") from error
 
 
+def _with_configs_resolved(arguments: list[str]) -> list[str]:
+    resolved = []
+    previous = None
+    for argument in arguments:
+        if argument.startswith("--config="):
+            resolved += ["--config", _config_argument(argument.removeprefix("--config="))]
+        elif previous in CONFIG_FLAGS:
+            resolved.append(_config_argument(argument))
+        else:
+            resolved.append(argument)
+        previous = argument
+    return resolved
+
+
+def _warn_of_model_flags(arguments: list[str]) -> None:
+    """Only `fit` uses settings, but for those that can name a class of the user's, which opening a checkpoint needs.
+
+    A run's config holds every setting, so only flags are worth a warning.
+    """
+    unused = [argument for argument in arguments if re.match(r"--model\.(?!kernel|mean|likelihood|physics)", argument)]
+    warn_unused([argument.partition("=")[0] for argument in unused], "the checkpoint's model is used as it is")
+
+
+def _flag_names() -> list[str]:
+    data_flags = [f"data.{field.name}" for field in fields(Source)]
+    model_flags = [f"model.{field.name}" for field in fields(Settings)]
+    return [*FLAG_DESCRIPTIONS, "data.holdout", "data.refit", *data_flags, *model_flags]
+
+
 def run(command: str, arguments: list[str]) -> None:
-    arguments = [
-        part for item in arguments for part in (item.split("=", 1) if item.startswith("--config=") else [item])
-    ]
-    arguments = [
-        _config_argument(item) if before in ("-c", "--config") else item
-        for before, item in zip(["", *arguments], arguments, strict=False)
-    ]
-    if command != "fit":  # a run's config holds them all, so only flags count. A class of the user's is needed.
-        named = (
-            item.partition("=")[0]
-            for item in arguments
-            if re.match(r"--model\.(?!kernel|mean|likelihood|physics)", item)
-        )
-        warn_unused(named, "the checkpoint's model is used as it is")
-    flags = [*FLAGS, "data.holdout", "data.refit"]
-    flags += [
-        f"{group}.{field.name}" for group, kind in (("data", Source), ("model", Settings)) for field in fields(kind)
-    ]
+    """Run one of the `TRAINER_COMMANDS`."""
+    arguments = _with_configs_resolved(arguments)
+    if command != "fit":
+        _warn_of_model_flags(arguments)
     parser_options = {"exit_on_error": False}
-    with quiet_lightning(), usual_signals(), explained(command, flags):
+    with quiet_lightning(), usual_signals(), short_errors(command, _flag_names()):
         try:
             _Command(
                 Module,

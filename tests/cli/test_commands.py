@@ -14,14 +14,17 @@ import gpssm_torch as gpssm
 from gpssm_torch.cli import main
 from gpssm_torch.cli.commands import MODEL_COMMANDS, TRAINER_COMMANDS
 
-OUTPUT, INPUT, TIME = "=<b>x</b> $a_{ $", "force", "@when"
+OUTPUT = "=<b>x</b> $a_{ $"
+INPUT = "force"
+TIME = "@when"
 QUICK = ["--model.max_steps", 4, "--model.num_inducing", 8]
 
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     """A finished run on a table with awkward names, a skipped step, and five rows to forecast."""
-    folder, (y, _, u) = tmp_path_factory.mktemp("run"), gpssm.systems.spring(200)
+    folder = tmp_path_factory.mktemp("run")
+    y, _, u = gpssm.systems.spring(200)
     y[-5:] = np.nan
     stamps = pd.date_range("2024-01-01", periods=200, freq="min").strftime("%Y-%m-%dT%H:%M")
     pd.DataFrame({TIME: stamps, OUTPUT: y[:, 0], INPUT: u[:, 0]}).drop(index=50).to_csv(folder / "log.csv", index=False)
@@ -75,7 +78,9 @@ def test_lightnings_other_commands(command, run, verb, expected):
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.sources, self.text = set(), [], ""
+        self.tags = set()
+        self.sources = []
+        self.text = ""
         self.feed(Path(path).read_text())
 
     def handle_starttag(self, tag, attributes):
@@ -106,9 +111,8 @@ def test_held_out_scores_come_from_before_the_rows_are_learned(command):
 def test_example_configs_run_from_any_folder(command, name):
     spikes = np.random.default_rng(0).uniform(0, 12, (600, 1))
     np.savetxt("spikes.txt", np.c_[spikes, np.arange(600) % (1 if "paper" in name else 9)])
-    status, output, _ = command(
-        "fit", "--config", f"configs/{name}.yaml", *QUICK, *(["--data.path", "spikes.txt"] * ("spikes" in name))
-    )
+    data = ["--data.path", "spikes.txt"] if "spikes" in name else []
+    status, output, _ = command("fit", "--config", f"configs/{name}.yaml", *QUICK, *data)
     assert status == 0 and ("bits per spike" in output) == ("spikes" in name)
     assert ("Spectrum" in Page("runs/latest/report.html").text) == ("spikes" in name)
 

@@ -52,7 +52,8 @@ def launch(arguments, module="gpssm_torch"):
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_resumes_to_the_same_model(command, stop):
-    process, checkpoint = launch(FIT), Path("runs/latest/last.ckpt")
+    process = launch(FIT)
+    checkpoint = Path("runs/latest/last.ckpt")
     while not checkpoint.exists() and process.poll() is None:
         time.sleep(0.005)
     process.send_signal(stop)
@@ -75,7 +76,8 @@ def test_a_kill_during_a_save_leaves_the_previous_file(tmp_path):
 def test_ctrl_c_stops_the_fused_kernel_midway(trained_kink, monkeypatch):
     from gpssm_torch.fused import particles
 
-    run_filter, evidence = particles.run_filter, []
+    run_filter = particles.run_filter
+    evidence = []
 
     def watched(*arguments):
         evidence.append(arguments[-2])
@@ -96,7 +98,8 @@ def test_two_processes_smooth_their_own_segments_and_end_with_one_model(command)
     process = launch(
         [*FIT, "--trainer.devices", "2", "--trainer.strategy", "ddp", "--trainer.callbacks+=rank_probe.Probe"]
     )
-    assert (errors := process.communicate()[1]) is not None and process.returncode == 0, errors
+    _, errors = process.communicate()
+    assert errors is not None and process.returncode == 0, errors
     first, second = (torch.load(f"rank_{rank}.pt") for rank in (0, 1))
     assert not torch.equal(first.pop("states"), second.pop("states"))
     assert all(torch.equal(first[name], second[name]) for name in first)
@@ -109,7 +112,8 @@ def test_two_processes_share_a_plants_candidates_and_stretches_and_end_with_the_
     process = launch(
         f"{plant} --trainer.devices 2 --trainer.strategy ddp --trainer.callbacks+=rank_probe.LongProbe".split()
     )
-    assert (errors := process.communicate()[1]) is not None and process.returncode == 0, errors
+    _, errors = process.communicate()
+    assert errors is not None and process.returncode == 0, errors
     first, second = (torch.load(f"rank_{rank}.pt") for rank in (0, 1))
     assert all(torch.equal(first[name], second[name]) for name in first.keys() - {"states"})
     model = gpssm.load("runs/latest")

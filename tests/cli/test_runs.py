@@ -78,7 +78,8 @@ def test_one_changed_value_is_other_data(begun, command, column):
 @pytest.mark.parametrize(("number", "status", "step"), [(signal.SIGTERM, 143, 23), (signal.SIGINT, 130, 20)])
 def test_a_signal_leaves_a_run_that_resumes_exactly(begun, command, monkeypatch, number, status, step):
     begun(30)
-    whole, end = gpssm.load(RUN), run_folder.RunFolder.on_train_batch_end
+    whole = gpssm.load(RUN)
+    end = run_folder.RunFolder.on_train_batch_end
 
     def signalled(self, trainer, module, *arguments):
         if module.schedule.step == 23:
@@ -88,18 +89,18 @@ def test_a_signal_leaves_a_run_that_resumes_exactly(begun, command, monkeypatch,
     with monkeypatch.context() as patch:
         handler = signal.signal(signal.SIGINT, signal.default_int_handler)
         patch.setattr(run_folder.RunFolder, "on_train_batch_end", signalled)
-        found, _, error = begun(30)
+        exit_status, _, error = begun(30)
         signal.signal(signal.SIGINT, handler)
-    assert (
-        found == status and "earlier_1" in error and "gpssm fit --config runs/latest/config.yaml --ckpt_path" in error
-    )
+    assert exit_status == status
+    assert "earlier_1" in error and "gpssm fit --config runs/latest/config.yaml --ckpt_path" in error
     with pytest.warns(UserWarning, match="unfinished.*earlier_1"):
         assert len(gpssm.load(RUN).record["bound"]) == step
     assert command(*RESUME)[0] == 0 and same_state(gpssm.load(RUN), whole)
 
 
 def test_a_full_disk_names_the_file_and_keeps_the_old_one(kink_model, tmp_path):
-    kink_model.save(path := tmp_path / "model.pt")
+    path = tmp_path / "model.pt"
+    kink_model.save(path)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
     try:
@@ -126,10 +127,13 @@ def test_no_output_replaces_what_is_read(begun, command):
 
 
 def test_pipes_links_and_permissions_survive_a_write(tmp_path):
-    os.mkfifo(pipe := tmp_path / "pipe")
-    (private := tmp_path / "private").write_bytes(b"old")
+    pipe = tmp_path / "pipe"
+    os.mkfifo(pipe)
+    private = tmp_path / "private"
+    private.write_bytes(b"old")
     private.chmod(0o600)
-    (link := tmp_path / "link").symlink_to(private)
+    link = tmp_path / "link"
+    link.symlink_to(private)
     with ThreadPoolExecutor() as pool:
         heard = pool.submit(pipe.read_bytes)
         for path in (pipe, link):
@@ -156,7 +160,8 @@ def test_the_limits_of_a_container_and_of_a_job_count(tmp_path, monkeypatch):
     assert memory.free_memory() == 430
 
 
-Y, HUGE = gpssm.systems.kink(200).outputs, 10**8
+Y = gpssm.systems.kink(200).outputs
+HUGE = 10**8
 SPIKES = gpssm.read_spikes([[0.5, 1.5]])
 TOO_LARGE = {
     **{
