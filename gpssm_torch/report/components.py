@@ -6,31 +6,36 @@ from matplotlib.axes import Axes
 
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
-from gpssm_torch.report.drawing import draw_band, label_time
+from gpssm_torch.report.drawing import draw_samples, label_time
 from gpssm_torch.ssm.record import ComponentRecord
 
+NUM_SAMPLES = 100  # five of them lie beyond each edge of the band
 
-def title(part: ComponentRecord) -> str:
-    return f"season of {part['period']:.4g} rows" if part["period"] else "trend"
+
+def _is_trend(component: ComponentRecord) -> bool:
+    return component["period"] == 0
+
+
+def title(component: ComponentRecord) -> str:
+    return "trend" if _is_trend(component) else f"season of {component['period']:.4g} rows"
 
 
 @torch.no_grad()
-def sampled(model: GPSSM, series: Series, part: ComponentRecord) -> np.ndarray:
+def sampled(model: GPSSM, series: Series, component: ComponentRecord) -> np.ndarray:
     """Smoothed samples (S, T) of one component on one trial, in the channel's units after any transform."""
-    states, channel, own = (
-        model.smooth(series.outputs[0], num_samples=100, seed=0).states,
-        part["channel"],
-        slice(part["start"], part["stop"]),
-    )
-    scaler, weights = model.likelihood.scaler, model.likelihood.get_buffer("weights")[channel]
-    values = model.transition.state_scaler.standardise(states)[..., own] @ weights[own] * scaler.scale[channel]
-    return (
-        (values if part["period"] else values + scaler.loc[channel] + weights[-1] * scaler.scale[channel]).cpu().numpy()
-    )
+    smoothed = model.smooth(series.outputs[0], num_samples=NUM_SAMPLES, seed=0)
+    states = model.transition.state_scaler.standardise(smoothed.states)
+    block = slice(component["start"], component["stop"])
+
+    channel = component["channel"]
+    weights = model.likelihood.get_buffer("weights")[channel]  # the emission's row, which ends with its offset
+    scale = model.likelihood.scaler.scale[channel]
+    values = states[..., block] @ weights[block] * scale
+    if _is_trend(component):  # it carries the channel's level, so that the seasons swing around zero
+        values = values + model.likelihood.scaler.loc[channel] + weights[-1] * scale
+    return values.cpu().numpy()
 
 
-def draw(ax: Axes, model: GPSSM, series: Series, part: ComponentRecord, name: str) -> None:
-    values = sampled(model, series, part)
-    low, high = np.quantile(values, [0.05, 0.95], 0)
-    draw_band(ax, 0, None, values.mean(0), low, high, title(part))
+def draw(ax: Axes, model: GPSSM, series: Series, component: ComponentRecord, name: str) -> None:
+    draw_samples(ax, sampled(model, series, component), title(component))
     label_time(ax, series.labels[0] if series.labels else None, name)

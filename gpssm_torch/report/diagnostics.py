@@ -1,6 +1,11 @@
-"""What an identification engineer checks: the one-step residuals, step responses, and error against horizon."""
+"""What an identification engineer checks: the one-step residuals, step responses, and error against horizon.
+
+The residual analysis is that of Ljung (1999). If the model has captured the system, its one-step errors are white and
+uncorrelated with past inputs, and each sample correlation of N rows is roughly N(0, 1 / N).
+"""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,104 +15,178 @@ from torch import Tensor
 from gpssm_torch.data.series import Series
 from gpssm_torch.inference.estimates import estimate_states
 from gpssm_torch.model import GPSSM
-from gpssm_torch.report.drawing import DATA, MODEL, draw_band, label
+from gpssm_torch.report.drawing import DATA_COLOUR, MODEL_COLOUR, draw_band, label, legend_entry, show_verbatim
 from gpssm_torch.report.names import axis_name, input_name, output_name
 from gpssm_torch.runtime import seeds
 from gpssm_torch.ssm.dynamics import join
 
-LAGS = 30
-INCREDIBLE = 6.0  # standard deviations
-STEP_ROWS = 400
+NORMAL_99 = 2.58  # 99% of a standard normal lies within this distance of zero
+
+# The rest are judgements: of what a picture can show, and of its smoothness against the time that it takes.
+RESIDUAL_SAMPLES = 100
+MOST_LAGS = 30
+MOST_INPUTS = 6  # in one plot of correlations
+GLITCH_CAP = 5  # standard deviations, at which a value is clipped before it enters a correlation
+
+OUTLIER_THRESHOLD = 6.0  # standard deviations, which Gaussian noise all but never reaches
+RECOVERY_ROWS = 3  # after an outlier or the start of a trial, in which large errors are no news
+MOST_OUTLIERS = 10
+
+STEP_SAMPLES = 60
+ROWS_BEFORE_STEP = 200  # in which the state settles
+ROWS_AFTER_STEP = 400
+SETTLING_TOLERANCE = 0.03  # a response has settled within this share of its peak from its final value
+SHOWN_SETTLING_TIMES = 1.4
+FEWEST_SHOWN_ROWS = 20
+
+
+class OutlyingRow(NamedTuple):
+    """A row far from its prediction, with its worst channel."""
+
+    row: int
+    channel: int
+    residual: float  # in standard deviations
+
+
+class StepResponse(NamedTuple):
+    """What follows a rise of one input."""
+
+    changes: Tensor  # (S, T, E): of the outputs
+    step_size: float  # in the input's units
 
 
 @torch.no_grad()
 def residuals(model: GPSSM, series: Series) -> np.ndarray:
-    """One trial's one-step errors (T, E), over their predicted deviations. The first row has none."""
+    """One trial's one-step errors (T, E), over their predicted standard deviations. The first row has none."""
     series = model.series(series, None)
-    batch, dynamics = model.batch(series, series.whole()), model.transition.dynamics()
-    states = model.transition.state_scaler.standardise(
-        estimate_states(model, series, model.smoother, 100, 0, True)[0].states
-    )
+    batch = model.batch(series, series.whole())
+    filtered = estimate_states(model, series, model.smoother, RESIDUAL_SAMPLES, 0, True)[0]
+    states = model.transition.state_scaler.standardise(filtered.states)
     with seeds.seeded(0, model.device):
-        steps = [dynamics.step(join(x, batch.inputs[0]))[:2] for x in states]
-        means, variances = (torch.stack(part).roll(1, 1) for part in zip(*steps, strict=True))
-        shocks = variances.sqrt() * seeds.normal(means)
-        mean = (
-            model.likelihood.mean(batch, (means + shocks)[None]) + model.likelihood.mean(batch, (means - shocks)[None])
-        )[0].mean(0) / 2
-        deviation = model.likelihood.draw(batch, (means + shocks)[None])[0].std(0)
-    errors = ((batch.outputs[0] - mean) / deviation.clamp_min(1e-12)).cpu().numpy()
+        state_means, state_variances = _predict_states(model, states, batch.inputs[0])
+        noise = state_variances.sqrt() * seeds.normal(state_means)
+        predicted = (state_means + noise)[None]
+        antithetic = (state_means - noise)[None]  # in the mean, its noise cancels
+        pair_sums = model.likelihood.mean(batch, predicted) + model.likelihood.mean(batch, antithetic)
+        mean = pair_sums[0].mean(0) / 2
+        std = model.likelihood.draw(batch, predicted)[0].std(0)
+    errors = ((batch.outputs[0] - mean) / std.clamp_min(1e-12)).cpu().numpy()
     errors[0] = np.nan
     return errors
 
 
-def incredible_rows(errors: np.ndarray) -> list[tuple[int, int, float]]:
-    """The row, the channel and the error of the worst few. The rows just after one only recover from it."""
-    sizes, found = np.nan_to_num(np.abs(errors)), []
-    for row in np.flatnonzero(sizes.max(1) > INCREDIBLE):
-        if row > 3 and sizes[row - 3 : row].max() <= INCREDIBLE:
-            found.append((int(row), int(sizes[row].argmax()), float(errors[row, sizes[row].argmax()])))
-    return sorted(sorted(found, key=lambda entry: -abs(entry[2]))[:10])
+def _predict_states(model: GPSSM, states: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's mean and variance (S, T, D), given `states` (S, T, D) at the row before. Row 0 has no meaning."""
+    dynamics = model.transition.dynamics()
+    means = []
+    variances = []
+    for path in states:  # one at a time, to bound the memory of the GP's features
+        mean, variance, _ = dynamics.step(join(path, inputs))
+        means.append(mean)
+        variances.append(variance)
+    return torch.stack(means).roll(1, dims=1), torch.stack(variances).roll(1, dims=1)
 
 
-def correlation(first: np.ndarray, earlier: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """Of first[t] and earlier[t − lag], both (T,) with NaN. Glitches are capped, or one would hide all the rest."""
-    a, b = (np.ma.masked_invalid(x) for x in (first, earlier))
-    a, b = ((x - x.mean()).filled(0.0) for x in (a, b))
-    a, b = (x.clip(-5 * x.std(), 5 * x.std()) for x in (a, b))
-    return np.array([a[lag:] @ b[: len(b) - lag] for lag in lags]) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
+def outlying_rows(errors: np.ndarray) -> list[OutlyingRow]:
+    """The worst few rows of the `residuals` (T, E), in order of time."""
+    sizes = np.nan_to_num(np.abs(errors))
+    is_outlying = sizes.max(1) > OUTLIER_THRESHOLD
+    outliers = []
+    for row in np.flatnonzero(is_outlying).tolist():
+        is_recovering = row <= RECOVERY_ROWS or is_outlying[row - RECOVERY_ROWS : row].any()
+        if not is_recovering:
+            channel = int(sizes[row].argmax())
+            outliers.append(OutlyingRow(row, channel, float(errors[row, channel])))
+    worst_first = sorted(outliers, key=lambda outlier: -abs(outlier.residual))
+    return sorted(worst_first[:MOST_OUTLIERS], key=lambda outlier: outlier.row)
 
 
-def draw_correlations(ax: Axes, model: GPSSM, errors: np.ndarray, channel: int, inputs: np.ndarray | None) -> None:
-    """A channel's residuals with their own past, or with that of the `inputs` (T, U)."""
-    own, limit = errors[:, channel], 2.58 / max(1, np.isfinite(errors[:, channel]).sum()) ** 0.5
-    lags = np.arange(inputs is None, min(LAGS, len(own) // 2) + 1)
-    ax.axhspan(-limit, limit, color=DATA, alpha=0.12, linewidth=0)
-    if inputs is None:
-        ax.bar(lags, correlation(own, own, lags), color=MODEL)
-    else:
-        lines = [ax.plot(lags, correlation(own, u, lags), ".-", linewidth=0.8)[0] for u in inputs.T[:6]]
-        legend = ax.legend(
-            lines, [" " + input_name(model, k) for k in range(len(lines))], frameon=False, fontsize="small"
-        )
-        for text in legend.get_texts():
-            text.set_parse_math(False)
-    label(
-        ax,
-        "lag (rows)",
-        "autocorrelation" if inputs is None else "correlation with the inputs",
-        output_name(model, channel),
-    )
+def correlation(later: np.ndarray, earlier: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Of later[t] and earlier[t − lag] at each of the `lags`. Both have shape (T,), and may hold NaN."""
+    later = _centred_and_capped(later)
+    earlier = _centred_and_capped(earlier)
+    products = np.array([later[lag:] @ earlier[: len(earlier) - lag] for lag in lags])
+    return products / (np.linalg.norm(later) * np.linalg.norm(earlier) + 1e-300)  # a constant gives 0
+
+
+def _centred_and_capped(values: np.ndarray) -> np.ndarray:
+    """With zeros in the gaps. Without the cap, one glitch would hide every correlation."""
+    masked = np.ma.masked_invalid(values)
+    centred = (masked - masked.mean()).filled(0.0)
+    cap = GLITCH_CAP * centred.std()
+    return centred.clip(-cap, cap)
+
+
+def draw_autocorrelation(ax: Axes, model: GPSSM, errors: np.ndarray, channel: int) -> None:
+    """Of one channel of the `residuals` (T, E)."""
+    channel_errors = errors[:, channel]
+    _draw_chance_band(ax, channel_errors)
+    lags = np.arange(1, _longest_lag(channel_errors) + 1)
+    ax.bar(lags, correlation(channel_errors, channel_errors, lags), color=MODEL_COLOUR)
+    label(ax, "lag (rows)", "autocorrelation", output_name(model, channel))
+
+
+def draw_input_correlations(ax: Axes, model: GPSSM, errors: np.ndarray, channel: int, inputs: np.ndarray) -> None:
+    """Of one channel of the `residuals` (T, E) with the past of the `inputs` (T, U)."""
+    channel_errors = errors[:, channel]
+    _draw_chance_band(ax, channel_errors)
+    lags = np.arange(_longest_lag(channel_errors) + 1)
+    for column, values in enumerate(inputs.T[:MOST_INPUTS]):
+        name = legend_entry(input_name(model, column))
+        ax.plot(lags, correlation(channel_errors, values, lags), ".-", linewidth=0.8, label=name)
+    show_verbatim(ax.legend(frameon=False, fontsize="small"))
+    label(ax, "lag (rows)", "correlation with the inputs", output_name(model, channel))
+
+
+def _longest_lag(errors: np.ndarray) -> int:
+    return min(MOST_LAGS, len(errors) // 2)
+
+
+def _draw_chance_band(ax: Axes, errors: np.ndarray) -> None:
+    """Where 99% of the correlations lie if the `errors` (T,) are white."""
+    num_observed = max(1, np.isfinite(errors).sum())
+    limit = NORMAL_99 / num_observed**0.5
+    ax.axhspan(-limit, limit, color=DATA_COLOUR, alpha=0.12, linewidth=0)
 
 
 @torch.no_grad()
-def step_response(model: GPSSM, column: int) -> tuple[Tensor, float]:
-    """Changes of the outputs (S, T, E) after one input has risen from its mean by its deviation, and that deviation."""
-    scaler, settling = model.transition.input_scaler, STEP_ROWS // 2 + max(model.delay)
-    steady = scaler.loc.expand(settling + STEP_ROWS + max(model.delay), -1)
-    stepped = steady.clone()
-    stepped[settling:, column] += scaler.scale[column]
+def step_response(model: GPSSM, column: int) -> StepResponse:
+    """The response to a rise of one input from its mean by its standard deviation, with the others at their means."""
+    scaler = model.transition.input_scaler
+    step_row = ROWS_BEFORE_STEP + max(model.delay)
+    num_rows = step_row + ROWS_AFTER_STEP + max(model.delay)
+    steady_inputs = scaler.loc.expand(num_rows, -1)
+    stepped_inputs = steady_inputs.clone()
+    stepped_inputs[step_row:, column] += scaler.scale[column]
+    # One seed gives both runs the same functions and initial states, so they differ by the step alone.
     with warnings.catch_warnings(action="ignore"):
-        runs = [model.simulate(len(u), None, u, False, num_samples=60, seed=0).observations for u in (stepped, steady)]
-    return (runs[0] - runs[1])[:, settling:], float(scaler.scale[column])
+        stepped = model.simulate(num_rows, None, stepped_inputs, False, num_samples=STEP_SAMPLES, seed=0)
+        steady = model.simulate(num_rows, None, steady_inputs, False, num_samples=STEP_SAMPLES, seed=0)
+    changes = stepped.observations - steady.observations
+    return StepResponse(changes[:, step_row:], float(scaler.scale[column]))
 
 
-def draw_step(ax: Axes, model: GPSSM, response: tuple[Tensor, float], column: int, channel: int) -> None:
-    paths = response[0][..., channel].cpu().numpy()
-    low, middle, high = np.quantile(paths, [0.05, 0.5, 0.95], 0)
-    moving = np.flatnonzero(np.abs(middle - middle[-1]) > 0.03 * np.abs(middle).max())
-    shown = slice(max(20, int(1.4 * moving.max(initial=0))))
-    draw_band(ax, 0, None, middle[shown], low[shown], high[shown], "median")
-    label(
-        ax,
-        f"rows after {input_name(model, column)} rises by {response[1]:.3g}",
-        f"change of {axis_name(model, channel)}",
-    )
+def draw_step(ax: Axes, model: GPSSM, response: StepResponse, column: int, channel: int) -> None:
+    """One channel's response to the input `column`, until a little after it has settled."""
+    changes = response.changes[..., channel].cpu().numpy()
+    low, median, high = np.quantile(changes, [0.05, 0.5, 0.95], 0)
+    is_moving = np.abs(median - median[-1]) > SETTLING_TOLERANCE * np.abs(median).max()
+    settling_time = np.flatnonzero(is_moving).max(initial=0)
+    num_shown = max(FEWEST_SHOWN_ROWS, int(SHOWN_SETTLING_TIMES * settling_time))
+    rows = np.arange(min(num_shown, len(median)))
+    draw_band(ax, rows, median[rows], low[rows], high[rows], "median")
+    step = f"{input_name(model, column)} rises by {response.step_size:.3g}"
+    label(ax, f"rows after {step}", f"change of {axis_name(model, channel)}")
 
 
 def draw_horizons(ax: Axes, errors: Tensor) -> None:
-    for values, name, colour in zip(errors.numpy(), ("this model", "linear model"), (MODEL, DATA), strict=True):
-        ax.plot(1 + np.arange(len(values)), values, color=colour, label=name)
-    ax.set_ylim(0, min(ax.get_ylim()[1], 3 * float(errors[0].nan_to_num(0.0).max()) + 1.5))
+    """`Scores["horizon_errors"]`: the model's and the baseline's RMSE (2, H)."""
+    model_errors, baseline_errors = errors
+    horizons = 1 + np.arange(len(model_errors))
+    ax.plot(horizons, model_errors.numpy(), color=MODEL_COLOUR, label="this model")
+    ax.plot(horizons, baseline_errors.numpy(), color=DATA_COLOUR, label="linear model")
+    _, top = ax.get_ylim()
+    highest_top = 3 * float(model_errors.nan_to_num(0.0).max()) + 1.5  # a baseline that explodes leaves the picture
+    ax.set_ylim(0, min(top, highest_top))
     ax.legend(frameon=False)
     label(ax, "rows ahead", "RMSE over the outputs' spread")

@@ -4,45 +4,72 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend
 
 from gpssm_torch.data.clock import Clock
 from gpssm_torch.data.series import Labels
 
-DATA, MODEL = "#333333", "#1f6fb4"
+DATA_COLOUR = "#333333"
+MODEL_COLOUR = "#1f6fb4"
+BAND_QUANTILES = [0.05, 0.95]  # of the 90% band that every plot shows
+
+# A plot of the state space covers this many standard deviations on either side of the training states' mean.
+STATE_RANGE_STDS = 2.5
+FIELD_GRID_SIZE = 30  # points along each side of a flow field
 
 
 def label(ax: Axes, x: str, y: str, title: str = "") -> None:
     """Labels hold users' column names, in which a dollar sign must not start a formula."""
-    plain: dict[str, Any] = {"parse_math": False, "usetex": False}
-    ax.set_xlabel(x, **plain)
-    ax.set_ylabel(y, **plain)
-    ax.set_title(title, fontsize="small", loc="right", **plain)
+    verbatim: dict[str, Any] = {"parse_math": False, "usetex": False}
+    ax.set_xlabel(x, **verbatim)
+    ax.set_ylabel(y, **verbatim)
+    ax.set_title(title, fontsize="small", loc="right", **verbatim)
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def legend_entry(name: str) -> str:
+    """A user's name as a line's label. Matplotlib would hide one that starts with an underscore."""
+    return " " + name
+
+
+def show_verbatim(legend: Legend) -> None:
+    """Keep a dollar sign in a user's name from starting a formula."""
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def draw_band(
     ax: Axes,
-    x: int | np.ndarray,
-    data: np.ndarray | None,
-    mean: np.ndarray,
+    x: np.ndarray,
+    centre: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
     name: str,
+    data: np.ndarray | None = None,
 ) -> None:
-    """A mean with its 90% band over the data. `x` is the abscissa, or the first row's number."""
-    x = x + np.arange(len(mean)) if np.ndim(x) == 0 else x
-    ax.fill_between(x, low, high, color=MODEL, alpha=0.25, linewidth=0, label="90% band")
-    ax.plot(x, mean, color=MODEL, linewidth=1.2, label=name)
+    """A curve with its 90% band, and any data as dots. All arrays have shape (T,)."""
+    ax.fill_between(x, low, high, color=MODEL_COLOUR, alpha=0.25, linewidth=0, label="90% band")
+    ax.plot(x, centre, color=MODEL_COLOUR, linewidth=1.2, label=name)
     if data is not None:
-        ax.plot(x, data, ".", color=DATA, markersize=2.5, label="data")
+        ax.plot(x, data, ".", color=DATA_COLOUR, markersize=2.5, label="data")
     ax.legend(frameon=False, ncols=3, fontsize="small", loc="lower left", bbox_to_anchor=(0, 0.98))
 
 
+def draw_samples(ax: Axes, samples: np.ndarray, name: str, data: np.ndarray | None = None) -> None:
+    """The mean and the band of `samples` (S, T), against rows from 0."""
+    low, high = np.quantile(samples, BAND_QUANTILES, 0)
+    draw_band(ax, np.arange(samples.shape[1]), samples.mean(0), low, high, name, data)
+
+
 def draw_calibration(ax: Axes, histogram: np.ndarray) -> None:
-    """From the counts of values in each of 20 equally likely slices of their predictions."""
-    inside = (histogram[10:] + histogram[9::-1]).cumsum() / max(1, histogram.sum())
-    ax.plot([0, 1], [0, 1], ":", color=DATA)
-    ax.plot(np.linspace(0, 1, 11), np.r_[0, inside], "o-", color=MODEL, markersize=4)
+    """From the counts of values in an even number of equally likely slices of their predictions."""
+    num_intervals = len(histogram) // 2
+    upwards = histogram[num_intervals:]
+    downwards = histogram[:num_intervals][::-1]
+    share_inside = (upwards + downwards).cumsum() / max(1, histogram.sum())
+    probabilities = np.linspace(0, 1, num_intervals + 1)
+    ax.plot([0, 1], [0, 1], ":", color=DATA_COLOUR)
+    ax.plot(probabilities, np.r_[0, share_inside], "o-", color=MODEL_COLOUR, markersize=4)
     label(ax, "probability of the central interval", "share of the data inside", "below the diagonal is overconfident")
 
 
@@ -50,16 +77,23 @@ def stamp_of(clock: Clock | None, row: int, *, verbatim: bool = True) -> str:
     """What the user calls a row."""
     if clock is None:
         return f"row {row}"
-    return str(clock.labels(row, row + 1, verbatim=verbatim)[0]).removesuffix(" 00:00:00")
+    stamp = clock.labels(row, row + 1, verbatim=verbatim)[0]
+    return str(stamp).removesuffix(" 00:00:00")
 
 
 def label_time(ax: Axes, labels: Labels | None, y: str) -> None:
-    """For an axis in rows, which shows their stamps if they have any."""
-    if labels is None or (clock := labels.clock) is None:
-        return label(ax, "row", y)
+    """Label a plot against rows, whose ticks show the rows' time stamps if they have any."""
+    if labels is None or labels.clock is None:
+        label(ax, "row", y)
+        return
+    clock = labels.clock
+
+    def tick_text(row: float, _position: float) -> str:
+        if row < 0:
+            return ""
+        # Not verbatim, or a tick in a gap would look unlike the others.
+        return stamp_of(clock, int(row), verbatim=False).replace(" ", "\n")
+
     ax.locator_params("x", nbins=5, integer=True)
-    # Not verbatim, or a tick in a gap would look unlike the others.
-    ax.xaxis.set_major_formatter(
-        lambda row, _: stamp_of(clock, int(row), verbatim=False).replace(" ", "\n") if row >= 0 else ""
-    )
+    ax.xaxis.set_major_formatter(tick_text)
     label(ax, str(labels.rows.name or "time"), y)

@@ -9,7 +9,11 @@ from html import escape
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-WIDE, SQUARE = (9.6, 2.5), (4.7, 3.6)
+# Sizes of pictures, in inches. One wide picture fills the page's width, and so do two square ones.
+WIDE = (9.6, 2.5)
+SQUARE = (4.7, 3.6)
+SHOWN_DPI = 100
+DRAWN_DPI = 150  # higher, to stay sharp on a dense screen
 
 HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -25,17 +29,25 @@ th { white-space: nowrap }
 @media (max-width: 600px) { th { white-space: normal; overflow-wrap: normal } th, td { padding-right: 0.5em } }
 </style></head><body><h1>GP-SSM report</h1>
 """
+FOOT = "\n</body></html>\n"
 
 
 def picture(draw: Callable[[Axes], None], size: tuple[float, float], description: str) -> str:
-    figure, buffer = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    """An image of what `draw` puts on a new figure's axes."""
+    figure = Figure(figsize=size, layout="constrained")
     draw(figure.subplots())
+    png = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout")
-        figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
-    data = base64.b64encode(buffer.getvalue()).decode()
-    image = f'<img width="{round(100 * size[0])}" alt="{escape(description)}" src="data:image/png;base64,{data}">'
-    return f'<div class="wide">{image}</div>' if size == WIDE else image
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout")  # from users' names, and harmless
+        figure.savefig(png, format="png", dpi=DRAWN_DPI, metadata={"Software": None})
+
+    encoded = base64.b64encode(png.getvalue()).decode()
+    width_inches, _ = size
+    width = round(SHOWN_DPI * width_inches)
+    image = f'<img width="{width}" alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
+    if size == WIDE:  # on a narrow screen it scrolls, and does not shrink
+        return f'<div class="wide">{image}</div>'
+    return image
 
 
 def heading(title: str, explanation: str) -> str:

@@ -1,4 +1,4 @@
-"""What to call a model's channels and states."""
+"""What to call a model's channels, inputs and states."""
 
 from gpssm_torch.model import GPSSM
 
@@ -8,8 +8,9 @@ def output_name(model: GPSSM, channel: int) -> str:
 
 
 def axis_name(model: GPSSM, channel: int) -> str:
-    """With its unit, if the file had one."""
-    unit = model.transition.conventions.units.get(name := output_name(model, channel))
+    """A channel's name with its unit, if the file had one."""
+    name = output_name(model, channel)
+    unit = model.transition.conventions.units.get(name)
     return f"{name} ({unit})" if unit else name
 
 
@@ -18,5 +19,6 @@ def input_name(model: GPSSM, column: int) -> str:
 
 
 def state_name(model: GPSSM, state: int) -> str:
-    named = model.output_names and model.has_identity_emission()
-    return f"state {state} ({output_name(model, state)})" if named else f"state {state}"
+    if model.output_names and model.has_identity_emission():
+        return f"state {state} ({output_name(model, state)})"
+    return f"state {state}"

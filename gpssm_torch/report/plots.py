@@ -1,27 +1,60 @@
 """Plots of a trained model. Each draws on the matplotlib axis that it is given. `y` and `inputs` are one trial."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from scipy.signal import welch
 
-from gpssm_torch.data.series import Series
+from gpssm_torch.data.series import Labels, Series
 from gpssm_torch.evaluation import holdout
 from gpssm_torch.model import GPSSM
-from gpssm_torch.report.drawing import DATA, MODEL, draw_band, draw_calibration, label, label_time
+from gpssm_torch.report.drawing import (
+    BAND_QUANTILES,
+    DATA_COLOUR,
+    FIELD_GRID_SIZE,
+    MODEL_COLOUR,
+    STATE_RANGE_STDS,
+    draw_band,
+    draw_calibration,
+    draw_samples,
+    label,
+    label_time,
+)
 from gpssm_torch.report.names import axis_name, output_name, state_name
 from gpssm_torch.report.population import trajectories
 
 __all__ = ["bound", "calibration", "filter_health", "forecast", "smoothed", "spectrum", "trajectories", "transition"]
 
+# Each trades the smoothness of a picture against the time that it takes.
+SMOOTHED_SAMPLES = 100
+FUNCTION_SAMPLES = 200
+SPECTRUM_SAMPLES = 8
+CURVE_POINTS = 200
 
-def _one_trial(model: GPSSM, y: Any, inputs: Any) -> tuple[Series, np.ndarray, np.ndarray | None]:
+WELCH_SEGMENT_ROWS = 256  # SciPy's default
+
+
+class _PlottedTrial(NamedTuple):
+    """The user's data, checked against the model."""
+
+    series: Series
+    outputs: np.ndarray  # (T, E)
+    inputs: np.ndarray | None  # (T, U), or None if there are none
+    labels: Labels | None
+
+
+def _one_trial(model: GPSSM, y: Any, inputs: Any) -> _PlottedTrial:
     series = model.checked(y, inputs)
     if len(series.lengths) > 1:
         raise ValueError(f"A plot shows one trial, and y has {len(series.lengths)}. Pass one of them.")
-    return series, np.asarray(series.outputs[0], float), series.inputs[0] if series.input_dim else None
+    return _PlottedTrial(
+        series,
+        outputs=np.asarray(series.outputs[0], float),
+        inputs=series.inputs[0] if series.input_dim else None,
+        labels=series.labels[0] if series.labels else None,
+    )
 
 
 def bound(ax: Axes, model: GPSSM) -> None:
@@ -29,30 +62,43 @@ def bound(ax: Axes, model: GPSSM) -> None:
     if "bound" not in model.record:
         raise ValueError("This model has not been trained, so it has no bound to show.")
     values = model.record["bound"].numpy()
-    ax.plot(np.arange(1, len(values) + 1), values, color=MODEL)
+    ax.plot(np.arange(1, len(values) + 1), values, color=MODEL_COLOUR)
     label(ax, "step", "bound (nats per row)")
 
 
 @torch.no_grad()
 def smoothed(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int = 0) -> None:
     """One channel with its smoothed mean, or for counts its rate per bin, and the 90% band of that."""
-    series, y, inputs = _one_trial(model, y, inputs)
-    series = model.series(series, None)
-    states = model.transition.state_scaler.standardise(model.smooth(y, inputs, num_samples=100, seed=0).states)
-    means = model.likelihood.restored_mean(model.likelihood.mean(model.batch(series, series.whole()), states[None])[0])
-    draws = means[..., channel].cpu().numpy()
-    low, high = np.quantile(draws, [0.05, 0.95], 0)
-    draw_band(ax, 0, y[:, channel], draws.mean(0), low, high, "rate" if model.likelihood.counts else "smoothed")
-    label_time(ax, series.labels[0] if series.labels else None, axis_name(model, channel))
+    trial = _one_trial(model, y, inputs)
+    estimate = model.smooth(trial.outputs, trial.inputs, num_samples=SMOOTHED_SAMPLES, seed=0)
+    states = model.transition.state_scaler.standardise(estimate.states)
+    delayed = model.series(trial.series, None)
+    standard_means = model.likelihood.mean(model.batch(delayed, delayed.whole()), states[None])[0]
+    means = model.likelihood.restored_mean(standard_means)[..., channel].cpu().numpy()
+    name = "rate" if model.likelihood.counts else "smoothed"
+    draw_samples(ax, means, name, data=trial.outputs[:, channel])
+    label_time(ax, trial.labels, axis_name(model, channel))
 
 
 def forecast(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, start: int, channel: int = 0) -> None:
     """One channel from row `start` on, against its forecast from the rows before, with the 90% band."""
-    series, y, inputs = _one_trial(model, y, inputs)
-    result = model.forecast(y[:start], len(y) - start, inputs, seed=0)
-    low, high = result.quantile([0.05, 0.95])[..., channel].cpu().numpy()
-    draw_band(ax, start, y[start:, channel], result.mean[:, channel].cpu().numpy(), low, high, "forecast")
-    label_time(ax, series.labels[0] if series.labels else None, axis_name(model, channel))
+    trial = _one_trial(model, y, inputs)
+    horizon = len(trial.outputs) - start
+    result = model.forecast(trial.outputs[:start], horizon, trial.inputs, seed=0)
+    mean = result.mean[:, channel].cpu().numpy()
+    low, high = result.quantile(BAND_QUANTILES)[..., channel].cpu().numpy()
+    draw_band(ax, start + np.arange(horizon), mean, low, high, "forecast", data=trial.outputs[start:, channel])
+    label_time(ax, trial.labels, axis_name(model, channel))
+
+
+class _TransitionGrid(NamedTuple):
+    """The transition at N points that vary in K of the states, and in those states alone. Units are the user's."""
+
+    ticks: list[np.ndarray]  # the values that each of them takes
+    state_std: np.ndarray  # (K,), in training
+    states: np.ndarray  # (N, K)
+    next_means: np.ndarray  # (N, K)
+    next_samples: np.ndarray  # (S, N, K), under sampled functions
 
 
 @torch.no_grad()
@@ -61,51 +107,75 @@ def transition(ax: Axes, model: GPSSM, *, dims: tuple[int, ...] | None = None) -
 
     Other states and the inputs are held at their training means.
     """
-    dynamics = model.transition
-    dims = dims or tuple(range(min(2, dynamics.state_dim)))
-    if len(dims) > 2 or not all(0 <= d < dynamics.state_dim for d in dims):
-        raise ValueError(f"dims must be one or two of the states 0 to {dynamics.state_dim - 1}, got {dims}.")
-    mean, covariance = dynamics.moments()
-    centre = dynamics.state_scaler.restore(mean).cpu().numpy()
-    std = (covariance.diagonal().sqrt() * dynamics.state_scaler.scale).cpu().numpy()
-    axes = [
-        np.linspace(centre[d] - 2.5 * std[d], centre[d] + 2.5 * std[d], 200 if len(dims) == 1 else 30) for d in dims
-    ]
-    x = np.tile(centre, (len(axes[0]) ** len(dims), 1))
-    x[:, dims] = np.stack(np.meshgrid(*axes), -1).reshape(len(x), -1)
-    inputs = dynamics.input_scaler.loc if dynamics.input_dim else None
-    following = dynamics(x, inputs).mean.cpu().numpy()
-    draws = dynamics.sample_functions(200, seed=0)(x, inputs).cpu().numpy()[..., dims]
+    state_dim = model.transition.state_dim
+    if not dims:
+        dims = tuple(range(min(2, state_dim)))
+    if len(dims) > 2 or not all(0 <= dim < state_dim for dim in dims):
+        raise ValueError(f"dims must be one or two of the states 0 to {state_dim - 1}, got {dims}.")
+    names = [state_name(model, dim) for dim in dims]
     if len(dims) == 1:
-        low, high = np.quantile(draws[..., 0], [0.05, 0.95], 0)
-        draw_band(ax, axes[0], None, following[:, dims[0]], low, high, "learned")
-        ax.plot(axes[0], axes[0], ":", color=DATA, linewidth=0.8)
-        label(ax, state_name(model, dims[0]), "its next value")
-        return
-    doubt = np.sqrt((draws.var(0) / std[list(dims)] ** 2).sum(-1)).reshape(30, 30)
-    ax.contourf(*axes, doubt, levels=8, cmap="Oranges", alpha=0.45)
-    across, up = (following - x)[:, dims].T.reshape(2, 30, 30)
-    ax.streamplot(axes[0], axes[1], across, up, color=MODEL, linewidth=0.7, density=0.9)
-    label(ax, state_name(model, dims[0]), state_name(model, dims[1]), "darker is less certain")
+        _draw_curve(ax, _evaluate_on_grid(model, list(dims), CURVE_POINTS))
+        label(ax, names[0], "its next value")
+    else:
+        _draw_phase_portrait(ax, _evaluate_on_grid(model, list(dims), FIELD_GRID_SIZE))
+        label(ax, names[0], names[1], "darker is less certain")
+
+
+def _evaluate_on_grid(model: GPSSM, dims: list[int], num_ticks: int) -> _TransitionGrid:
+    scaler = model.transition.state_scaler
+    standard_mean, standard_covariance = model.transition.moments()
+    centre = scaler.restore(standard_mean).cpu().numpy()
+    std = (standard_covariance.diagonal().sqrt() * scaler.scale).cpu().numpy()
+    lowest = centre - STATE_RANGE_STDS * std
+    highest = centre + STATE_RANGE_STDS * std
+    ticks = [np.linspace(lowest[dim], highest[dim], num_ticks) for dim in dims]
+    states = np.tile(centre, (num_ticks ** len(dims), 1))
+    states[:, dims] = np.stack(np.meshgrid(*ticks), -1).reshape(len(states), -1)
+
+    inputs = model.transition.input_scaler.loc if model.transition.input_dim else None
+    next_means = model.transition(states, inputs).mean.cpu().numpy()
+    functions = model.transition.sample_functions(FUNCTION_SAMPLES, seed=0)
+    next_samples = functions(states, inputs).cpu().numpy()
+    return _TransitionGrid(ticks, std[dims], states[:, dims], next_means[:, dims], next_samples[..., dims])
+
+
+def _draw_curve(ax: Axes, grid: _TransitionGrid) -> None:
+    (x,) = grid.ticks
+    low, high = np.quantile(grid.next_samples[..., 0], BAND_QUANTILES, 0)
+    draw_band(ax, x, grid.next_means[:, 0], low, high, "learned")
+    ax.plot(x, x, ":", color=DATA_COLOUR, linewidth=0.8)
+
+
+def _draw_phase_portrait(ax: Axes, grid: _TransitionGrid) -> None:
+    x, y = grid.ticks
+    relative_variances = grid.next_samples.var(0) / grid.state_std**2
+    uncertainty = np.sqrt(relative_variances.sum(-1)).reshape(len(y), len(x))
+    ax.contourf(x, y, uncertainty, levels=8, cmap="Oranges", alpha=0.45)
+    steps = (grid.next_means - grid.states).reshape(len(y), len(x), 2)
+    ax.streamplot(x, y, steps[..., 0], steps[..., 1], color=MODEL_COLOUR, linewidth=0.7, density=0.9)
 
 
 @torch.no_grad()
 def calibration(ax: Axes, model: GPSSM, y: Any, inputs: Any = None) -> None:
     """How often one-step prediction intervals hold the data, against how often they should."""
     series = model.series(y, inputs)
-    draw_calibration(ax, holdout.rank_histogram(model, series, [0] * len(series.lengths)).numpy())
+    first_rows = [0] * len(series.lengths)
+    draw_calibration(ax, holdout.rank_histogram(model, series, first_rows).numpy())
 
 
 def filter_health(ax: Axes, model: GPSSM, y: Any, inputs: Any = None) -> None:
     """Each row's one-step log density, whose dips are surprises, and a particle filter's effective sample size."""
-    series, y, inputs = _one_trial(model, y, inputs)
-    ax.plot(model.log_prob(y, inputs).cpu().numpy(), color=MODEL, linewidth=0.7)
-    label_time(ax, series.labels[0] if series.labels else None, "one-step log density (nats)")
-    ess = model.filter(y, inputs, num_samples=1, seed=0).ess.cpu().numpy()
-    if ess.min() < 0.999:
+    trial = _one_trial(model, y, inputs)
+    log_densities = model.log_prob(trial.outputs, trial.inputs).cpu().numpy()
+    ax.plot(log_densities, color=MODEL_COLOUR, linewidth=0.7)
+    label_time(ax, trial.labels, "one-step log density (nats)")
+
+    ess = model.filter(trial.outputs, trial.inputs, num_samples=1, seed=0).ess.cpu().numpy()
+    has_particles = ess.min() < 0.999  # other filters report 1
+    if has_particles:
         twin = ax.twinx()
         twin.plot(ess, color="tab:orange", linewidth=0.5, alpha=0.6)
-        twin.set_ylim(0, 2)
+        twin.set_ylim(0, 2)  # which keeps it in the lower half, below most of the densities
         twin.set_yticks([0, 0.5, 1])
         twin.set_ylabel("effective share of particles", color="tab:orange")
 
@@ -114,12 +184,21 @@ def spectrum(
     ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int = 0, bin_width: float | None = None
 ) -> None:
     """The power spectrum of one channel, and of the model's simulations of it. `bin_width` is in seconds."""
-    _, y, inputs = _one_trial(model, y, inputs)
-    simulated = model.simulate(len(y), inputs=inputs, num_samples=8, seed=0).observations[..., channel].cpu().numpy()
-    column = y[:, channel]
-    observed = np.nan_to_num(column - np.nansum(column) / max(1, (~np.isnan(column)).sum()))
-    for name, colour, signals in (("data", DATA, observed[None]), ("model", MODEL, simulated)):
-        frequencies, power = welch(signals, 1 / (bin_width or 1), nperseg=min(256, len(y)))
-        ax.plot(frequencies[1:], power.mean(0)[1:], color=colour, label=name, linewidth=1)
+    trial = _one_trial(model, y, inputs)
+    simulation = model.simulate(len(trial.outputs), inputs=trial.inputs, num_samples=SPECTRUM_SAMPLES, seed=0)
+    simulated = simulation.observations[..., channel].cpu().numpy()
+    values = trial.outputs[:, channel]
+    mean = np.nansum(values) / max(1, (~np.isnan(values)).sum())
+    centred = np.nan_to_num(values - mean)  # gaps take the mean
+
+    sample_rate = 1 / bin_width if bin_width else 1.0
+    _draw_power(ax, centred[None], sample_rate, "data", DATA_COLOUR)
+    _draw_power(ax, simulated, sample_rate, "model", MODEL_COLOUR)
     ax.legend(frameon=False)
     label(ax, "frequency (Hz)" if bin_width else "cycles per row", f"power of {output_name(model, channel)}")
+
+
+def _draw_power(ax: Axes, signals: np.ndarray, sample_rate: float, name: str, colour: str) -> None:
+    """The mean spectrum of `signals` (S, T), by Welch's method, without the frequency 0."""
+    frequencies, power = welch(signals, sample_rate, nperseg=min(WELCH_SEGMENT_ROWS, signals.shape[1]))
+    ax.plot(frequencies[1:], power.mean(0)[1:], color=colour, label=name, linewidth=1)

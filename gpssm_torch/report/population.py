@@ -7,35 +7,39 @@ import torch
 from matplotlib.axes import Axes
 
 from gpssm_torch.data.series import Series, Window
-from gpssm_torch.evaluation.axes import latent_axes
+from gpssm_torch.evaluation.axes import LatentAxes, latent_axes
 from gpssm_torch.inference.estimates import estimate_states
 from gpssm_torch.model import GPSSM
-from gpssm_torch.report.drawing import DATA, MODEL, label
+from gpssm_torch.report.drawing import (
+    DATA_COLOUR,
+    FIELD_GRID_SIZE,
+    MODEL_COLOUR,
+    STATE_RANGE_STDS,
+    label,
+    legend_entry,
+    show_verbatim,
+)
+from gpssm_torch.report.names import input_name
 
-MOST_TRIALS, MOST_ROWS, MOST_CONDITIONS = 200, 600, 10
+# These bound the time that a picture takes,
+MOST_TRIALS = 200
+MOST_ROWS = 600  # of each trial
+NUM_SAMPLES = 30  # paths behind each trial's mean
+# and these what it shows.
+MOST_CONDITIONS = 10  # matplotlib's colours
+MOST_FAINT_PATHS = 30  # single trials, over all the conditions
 
 
-def _axis_names(shares: torch.Tensor) -> tuple[str, str]:
-    return f"axis 1 ({shares[0]:.0%})", f"axis 2 ({shares[1]:.0%})"
+def _label_plane(ax: Axes, axes: LatentAxes) -> None:
+    label(ax, f"axis 1 ({axes.shares[0]:.0%})", f"axis 2 ({axes.shares[1]:.0%})")
 
 
 def shares(ax: Axes, model: GPSSM) -> None:
+    """The share of the log rates' variance that each latent axis explains."""
     values = latent_axes(model).shares.numpy()
-    ax.bar(1 + np.arange(len(values)), 100 * values, color=MODEL)
+    ax.bar(1 + np.arange(len(values)), 100 * values, color=MODEL_COLOUR)
     ax.locator_params("x", integer=True)
     label(ax, "latent axis", "share of the log rates' variance (%)")
-
-
-def _conditions(model: GPSSM, series: Series) -> list[str]:
-    """Each trial's, from the inputs that no trial changes."""
-    steady = np.flatnonzero(np.all([np.ptp(u, axis=0) == 0 for u in series.inputs], 0))
-    names, categories = (
-        model.input_names or [f"input {k}" for k in range(series.input_dim)],
-        model.transition.conventions.categories,
-    )
-    if len(categories) == 1 and len(steady) == series.input_dim == len(words := next(iter(categories.values()))) - 1:
-        return [words[int(np.r_[0.5, u[0]].argmax())] for u in series.inputs]
-    return [", ".join(f"{names[k]} {u[0, k]:g}" for k in steady) for u in series.inputs]
 
 
 @torch.no_grad()
@@ -44,49 +48,95 @@ def trajectories(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, conditio
 
     By default the conditions come from the inputs that stay the same through each trial.
     """
-    series, axes = model.checked(y, inputs), latent_axes(model)
-    names = _conditions(model, series) if conditions is None else list(map(str, conditions))
-    if len(names) != len(series.lengths) or len(axes.shares) < 2:
+    series = model.checked(y, inputs)
+    axes = latent_axes(model)
+    num_trials = len(series.lengths)
+    names = _conditions_from_inputs(model, series) if conditions is None else [str(name) for name in conditions]
+    if len(names) != num_trials or len(axes.shares) < 2:
         raise ValueError("trajectories needs two states, two channels, and one condition for each trial.")
-    chosen = np.unique(np.linspace(0, len(names) - 1, min(len(names), MOST_TRIALS)).astype(int)).tolist()
-    shown = series.select([Window(k, 0, min(series.lengths[k], MOST_ROWS)) for k in chosen])
-    paths = [
-        axes.project(own.states.mean(0))[:, :2].numpy()
-        for own in estimate_states(model, model.series(shown, None), model.smoother, 30, 0, False)
-    ]
-    names = [names[k] if len(set(names)) <= MOST_CONDITIONS else "" for k in chosen]
-    for number, name in enumerate(kinds := sorted(set(names))):
-        own = [path for path, kind in zip(paths, names, strict=True) if kind == name]
-        for path in own[: 30 // len(kinds)] * (len(own) > 1):
-            ax.plot(*path.T, color=f"C{number}", alpha=0.25, linewidth=0.6)
-        mean = np.mean([path[: min(map(len, own))] for path in own], 0)
-        ax.plot(
-            *mean.T,
-            color=f"C{number}",
-            linewidth=2 if len(own) > 1 else 0.7,
-            marker="o",
-            markevery=[0],
-            label=" " + name,
-            zorder=3,
-        )
-    if len(kinds) > 1:
-        for text in ax.legend(frameon=False, fontsize="x-small").get_texts():
-            text.set_parse_math(False)
-    label(ax, *_axis_names(axes.shares))
+    if len(set(names)) > MOST_CONDITIONS:
+        names = [""] * num_trials
+
+    evenly_spaced = np.linspace(0, num_trials - 1, min(num_trials, MOST_TRIALS))
+    trials = np.unique(evenly_spaced.astype(int)).tolist()
+    paths_by_condition: dict[str, list[np.ndarray]] = {}
+    for trial, path in zip(trials, _smoothed_paths(model, series, trials, axes), strict=True):
+        paths_by_condition.setdefault(names[trial], []).append(path)
+
+    num_faint = MOST_FAINT_PATHS // len(paths_by_condition)
+    for number, name in enumerate(sorted(paths_by_condition)):
+        _draw_condition(ax, paths_by_condition[name], name, f"C{number}", num_faint)
+    if len(paths_by_condition) > 1:
+        show_verbatim(ax.legend(frameon=False, fontsize="x-small"))
+    _label_plane(ax, axes)
+
+
+def _conditions_from_inputs(model: GPSSM, series: Series) -> list[str]:
+    """A name for each trial, from the inputs that no trial changes."""
+    is_constant = np.all([np.ptp(inputs, axis=0) == 0 for inputs in series.inputs], 0)
+    constant_columns = np.flatnonzero(is_constant).tolist()
+    first_rows = [inputs[0] for inputs in series.inputs]
+
+    categories = list(model.transition.conventions.categories.values())
+    if len(categories) == 1 and is_constant.all() and series.input_dim == len(categories[0]) - 1:
+        # The inputs are one column of words, with an indicator for each word but the first, which wins if none is set.
+        words = categories[0]
+        return [words[int(np.r_[0.5, row].argmax())] for row in first_rows]
+
+    names = []
+    for row in first_rows:
+        names.append(", ".join(f"{input_name(model, column)} {row[column]:g}" for column in constant_columns))
+    return names
+
+
+def _smoothed_paths(model: GPSSM, series: Series, trials: list[int], axes: LatentAxes) -> list[np.ndarray]:
+    """Each of these trials' mean path (T, 2) on the first two axes."""
+    shown = series.select([Window(trial, 0, min(series.lengths[trial], MOST_ROWS)) for trial in trials])
+    estimates = estimate_states(model, model.series(shown, None), model.smoother, NUM_SAMPLES, 0, False)
+    return [axes.project(estimate.states.mean(0))[:, :2].numpy() for estimate in estimates]
+
+
+def _draw_condition(ax: Axes, paths: list[np.ndarray], name: str, colour: str, num_faint: int) -> None:
+    """The mean of the `paths`, from a dot. If there are several, it is bold, and the first few lie faintly behind."""
+    has_several = len(paths) > 1
+    if has_several:
+        for path in paths[:num_faint]:
+            ax.plot(path[:, 0], path[:, 1], color=colour, alpha=0.25, linewidth=0.6)
+    shortest = min(len(path) for path in paths)
+    mean = np.mean([path[:shortest] for path in paths], 0)
+    ax.plot(
+        mean[:, 0],
+        mean[:, 1],
+        color=colour,
+        linewidth=2 if has_several else 0.7,
+        marker="o",
+        markevery=[0],
+        label=legend_entry(name),
+        zorder=3,
+    )
 
 
 @torch.no_grad()
 def flow(ax: Axes, model: GPSSM) -> None:
     """The expected step in the plane of the first two axes, with the other axes and the inputs at their means."""
-    axes, dynamics = latent_axes(model), model.transition
-    covariance = (dynamics.moments()[1] * torch.outer(dynamics.state_scaler.scale, dynamics.state_scaler.scale)).cpu()
-    along = covariance @ axes.projection[:, :2]
-    variances = (along * axes.projection[:, :2]).sum(0).clamp_min(1e-12)
-    edges = [np.linspace(-2.5, 2.5, 30) * float(variance.sqrt()) for variance in variances]
-    plane = torch.from_numpy(np.stack(np.meshgrid(*edges), -1))
-    x = axes.centre + (plane / variances) @ along.T
-    step = axes.project(dynamics(x, dynamics.input_scaler.loc if dynamics.input_dim else None).mean)[..., :2] - plane
-    ax.streamplot(
-        edges[0], edges[1], step[..., 0].numpy(), step[..., 1].numpy(), color=DATA, linewidth=0.7, density=0.9
-    )
-    label(ax, *_axis_names(axes.shares))
+    axes = latent_axes(model)
+    transition = model.transition
+    _, standard_covariance = transition.moments()
+    scale = transition.state_scaler.scale
+    covariance = (standard_covariance * torch.outer(scale, scale)).cpu()
+    projection = axes.projection[:, :2]
+    cross_covariance = covariance @ projection  # (D, 2): of the states with the two axes
+    variances = (cross_covariance * projection).sum(0).clamp_min(1e-12)
+
+    standard_ticks = np.linspace(-STATE_RANGE_STDS, STATE_RANGE_STDS, FIELD_GRID_SIZE)
+    x_ticks = standard_ticks * float(variances[0].sqrt())
+    y_ticks = standard_ticks * float(variances[1].sqrt())
+    plane = torch.from_numpy(np.stack(np.meshgrid(x_ticks, y_ticks), -1))
+    # The mean state given a point of the plane. The axes are uncorrelated, so each has a regression of its own.
+    states = axes.centre + (plane / variances) @ cross_covariance.T
+
+    inputs = transition.input_scaler.loc if transition.input_dim else None
+    next_points = axes.project(transition(states, inputs).mean)[..., :2]
+    steps = (next_points - plane).numpy()
+    ax.streamplot(x_ticks, y_ticks, steps[..., 0], steps[..., 1], color=DATA_COLOUR, linewidth=0.7, density=0.9)
+    _label_plane(ax, axes)

@@ -36,7 +36,7 @@ def test_residuals_are_white_unless_the_model_misses_something(lag):
 
 def test_a_glitch_is_pointed_out_once(lag):
     errors = diagnostics.residuals(lag, lag.checked(Y + 2 * (np.arange(400) == 77), U))
-    assert [row for row, *_ in diagnostics.incredible_rows(errors)] == [77]
+    assert [outlier.row for outlier in diagnostics.outlying_rows(errors)] == [77]
 
 
 def test_the_step_response_is_the_plants(lag):
@@ -63,5 +63,6 @@ def test_a_time_axis_has_one_format_on_stamps_and_in_gaps():
         np.array([0, 3]),
         Step(3600, "second"),
     )
-    label_time(ax := Figure().subplots(), SimpleNamespace(clock=clock, rows=pd.Index([], name="t")), "y")
+    ax = Figure().subplots()
+    label_time(ax, SimpleNamespace(clock=clock, rows=pd.Index([], name="t")), "y")
     assert [ax.xaxis.get_major_formatter()(row) for row in (0, 1)] == ["2024-03-01\n06:00:00", "2024-03-01\n07:00:00"]
