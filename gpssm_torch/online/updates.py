@@ -29,7 +29,7 @@ from gpssm_torch.ssm.stream import Cusum, Stream
 WARM_UP_ROWS = 500  # from the end of the training data, which give the stream its filter and the CUSUM its baseline
 MOST_SKIPPED_STEPS = 1000  # that are filled in between two chunks
 
-_USERS_CALL = 5  # the stack level above a helper here, `update`, `GPSSM.update` and its `no_grad`
+_USERS_CALL = 6  # the stack level above a helper here, `update`, `GPSSM.update` and its two decorators
 
 
 def begin_stream(model: Member, series: Series, seed: int) -> None:

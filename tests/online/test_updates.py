@@ -2,6 +2,7 @@ import copy
 
 import gpytorch
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import fit, kink_scores, rmse, same_state
@@ -214,3 +215,15 @@ def test_the_quick_path_for_one_row_is_the_general_one(kind, kink_model, spring,
     assert sum(outcomes) >= 8
     torch.testing.assert_close(quick.state_dict(), general.state_dict(), rtol=1e-5, atol=1e-5)
     torch.testing.assert_close(quick.stream, general.stream, rtol=1e-5, atol=1e-5, equal_nan=True)
+
+
+def test_warnings_point_at_the_callers_line(sine_model):
+    model = copy.deepcopy(sine_model)
+    u = pd.Series(np.random.default_rng(2).standard_normal(200), pd.date_range("2024-01-01", periods=200, freq="h"))
+    y = pd.Series(driven(sine, 2 * u.to_numpy()), u.index)
+    with pytest.warns(UserWarning, match="seems to have changed") as changed:
+        model.update(y, u)
+    with pytest.warns(UserWarning, match="not after the stream's last row") as repeated:
+        model.update(y[:3], u[:3])
+    ours = [warning for warning in [*changed, *repeated] if warning.category is UserWarning]
+    assert {warning.filename for warning in ours} == {__file__}
