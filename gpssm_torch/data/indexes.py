@@ -89,13 +89,13 @@ def is_timed(indexes: Sequence[pd.Index | None], step: Step | None, panel: bool)
     """Whether every index holds times. Bare numbers are times only in a panel, or on a grid."""
     on_numeric_grid = step is not None and step.grid and step.unit in ("", "number")
     numbers_are_times = panel or on_numeric_grid
-
-    def holds_times(index: pd.Index | None) -> bool:
+    for index in indexes:
         if index is None or isinstance(index, pd.RangeIndex):  # pandas' default, which only numbers the rows
             return False
-        return isinstance(index, TIMES) or (numbers_are_times and index.dtype.kind in "iuf")
-
-    return all(holds_times(index) for index in indexes)
+        holds_times = isinstance(index, TIMES) or (numbers_are_times and index.dtype.kind in "iuf")
+        if not holds_times:
+            return False
+    return True
 
 
 class _TrialClocks(NamedTuple):

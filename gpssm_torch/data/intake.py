@@ -45,15 +45,14 @@ def as_series(
         series = _with_repeated_inputs(series, future)
 
     output_indexes = _indexes(y)
-    input_indexes = _indexes(inputs)
     panel = keys is not None
-    outputs_are_timed = is_timed(output_indexes, conventions.step, panel)
-    inputs_are_timed = not inputs_are_constant and is_timed(input_indexes, conventions.step, panel)
-    if outputs_are_timed and inputs_are_timed:
-        series = on_clock(series, output_indexes, input_indexes, future)
-    elif outputs_are_timed:
-        _require_input_rows(series, future)
-        series = on_clock(series, output_indexes, None, future)
+    if is_timed(output_indexes, conventions.step, panel):
+        input_indexes = _indexes(inputs)
+        if not inputs_are_constant and is_timed(input_indexes, conventions.step, panel):
+            series = on_clock(series, output_indexes, input_indexes, future)
+        else:
+            _require_input_rows(series, future)
+            series = on_clock(series, output_indexes, None, future)
     else:
         _require_input_rows(series, future)
         if training and conventions.step is not None:
@@ -126,9 +125,10 @@ def _match_trials(input_trials: list[np.ndarray], num_trials: int) -> list[np.nd
 def _has_one_input_row_per_trial(series: Series, future: int) -> bool:
     """Whether each trial has a single row of inputs that stands for all of its rows."""
     # For a lone trial that is likelier a mistake, unless the model was trained so.
-    is_plausible = len(series.outputs) > 1 or series.conventions.per_trial
+    if len(series.outputs) == 1 and not series.conventions.per_trial:
+        return False
     needs_more_rows = max(series.lengths) + future > 1
-    return is_plausible and needs_more_rows and all(len(trial) == 1 for trial in series.inputs)
+    return needs_more_rows and all(len(trial) == 1 for trial in series.inputs)
 
 
 def _with_repeated_inputs(series: Series, future: int) -> Series:
