@@ -1,8 +1,20 @@
-"""Kernels as functions of plain tensors, with a fast form for the RBF and Matérn families."""
+"""Kernels as functions of plain tensors, with a fast form for the RBF and Matérn families.
+
+Each input is multiplied by its rate, an inverse lengthscale that includes the factor √(2ν), or √½ for the RBF kernel.
+With s for the squared distance after that, and r = √s, the kernels (Rasmussen and Williams, 2006) are
+
+    ν        k                         dk/ds
+    1/2      e⁻ʳ                       −e⁻ʳ / 2r
+    3/2      (1 + r) e⁻ʳ               −e⁻ʳ / 2
+    5/2      (1 + r + s / 3) e⁻ʳ       −(1 + r) e⁻ʳ / 6
+    ∞        e⁻ˢ                       −e⁻ˢ
+
+`fused/matern.py` states them for Numba and NumPy.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, LinearKernel, MaternKernel, RBFKernel, ScaleKernel
@@ -12,35 +24,58 @@ from torch import Tensor
 from gpssm_torch.runtime import seeds
 
 SMALLEST_SQUARE = 1e-30  # keeps the gradient of a distance finite at zero
+CUSP_RADIUS = 1e-6  # for ν = ½ the slope is infinite at r = 0. Within this distance it counts as 0
+DIAGONAL_BLOCK = 64  # rows at a time, where a diagonal must be cut from whole matrices: more calls, or more waste
 
 
-def _profile(squared: Tensor, smoothness: float, with_slope: bool) -> tuple[Tensor, Tensor | None]:
-    """The kernel at scaled squared distances, and its derivative in them if asked."""
+def unit_rate(smoothness: float) -> float:
+    """The rate of a lengthscale of 1."""
+    if smoothness == math.inf:
+        return math.sqrt(0.5)
+    return math.sqrt(2 * smoothness)
+
+
+def profile(squared: Tensor, smoothness: float, *, with_slope: bool) -> tuple[Tensor, Tensor | None]:
+    """k at the scaled squared distances s, and dk/ds if asked."""
+    slope = None
     if smoothness == math.inf:
         value = torch.exp(-squared)
-        return value, -value if with_slope else None
+        if with_slope:
+            slope = -value
+        return value, slope
+
     distance = squared.clamp_min(SMALLEST_SQUARE).sqrt()
     decay = torch.exp(-distance)
     if smoothness == 0.5:
-        return decay, torch.where(distance > 1e-6, -0.5 * decay / distance, 0.0) if with_slope else None
-    first_order = torch.addcmul(decay, decay, distance)
-    if smoothness == 1.5:
-        return first_order, -0.5 * decay if with_slope else None
-    return torch.addcmul(first_order, decay, squared, value=1 / 3), first_order / -6 if with_slope else None
+        value = decay
+        if with_slope:
+            slope = torch.where(distance > CUSP_RADIUS, -0.5 * decay / distance, 0.0)
+    elif smoothness == 1.5:
+        value = torch.addcmul(decay, decay, distance)
+        if with_slope:
+            slope = -0.5 * decay
+    else:
+        first_order = torch.addcmul(decay, decay, distance)
+        value = torch.addcmul(first_order, decay, squared, value=1 / 3)
+        if with_slope:
+            slope = first_order / -6
+    return value, slope
 
 
 def _squared_distances(a: Tensor, b: Tensor) -> Tensor:
-    if a.dtype != torch.float64:  # the expansion below loses too many digits
+    """(N, P) and (M, P) -> (N, M), as |b|² − 2 a · b + |a|² where there are digits to spare for that."""
+    if a.dtype != torch.float64:
         return (a.unsqueeze(-2) - b).square().sum(-1)
-    return torch.addmm(b.square().sum(-1), a, b.T, alpha=-2).add_(a.square().sum(-1, keepdim=True))
+    squared = torch.addmm(b.square().sum(-1), a, b.T, alpha=-2)
+    return squared.add_(a.square().sum(-1, keepdim=True))
 
 
-class _LearnedProfile(torch.autograd.Function):
-    """The kernel matrix with a hand-written backward pass: one pass over (N, M) where autograd makes a dozen."""
+class _KernelMatrix(torch.autograd.Function):
+    """The kernel between scaled rows, with its own backward pass: one pass over (N, M) where autograd makes a dozen."""
 
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, smoothness: float) -> Tensor:
-        value, slope = _profile(_squared_distances(a, b), smoothness, with_slope=True)
+        value, slope = profile(_squared_distances(a, b), smoothness, with_slope=True)
         ctx.save_for_backward(a, b, slope)
         return value
 
@@ -48,23 +83,29 @@ class _LearnedProfile(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
         a, b, slope = ctx.saved_tensors
-        pull = gradient * slope
-        return 2 * (a * pull.sum(1, keepdim=True) - pull @ b), 2 * (b * pull.sum(0).unsqueeze(1) - pull.T @ a), None
+        by_squared = gradient * slope
+        # s[n, m] = |a[n] − b[m]|² has the gradient 2 (a[n] − b[m]) in a[n], and the opposite in b[m].
+        by_a = 2 * (a * by_squared.sum(1, keepdim=True) - by_squared @ b)
+        by_b = 2 * (b * by_squared.sum(0).unsqueeze(1) - by_squared.T @ a)
+        return by_a, by_b, None
 
 
 @dataclass(frozen=True)
 class Stationary:
-    """An RBF (`smoothness` ∞) or Matérn kernel. `rates` (P,) turn input differences into the profile's argument."""
+    """An RBF (`smoothness` ∞) or Matérn kernel of unit variance, with a rate (P,) for each input."""
 
     smoothness: float
     rates: Tensor
 
     def __call__(self, x: Tensor, points: Tensor) -> Tensor:
         """Covariances (1, N, M) between x (N, P) and points (M, P)."""
-        a, b = x * self.rates, points * self.rates
-        if b.requires_grad:
-            return _LearnedProfile.apply(a, b, self.smoothness).unsqueeze(0)
-        return _profile(_squared_distances(a, b), self.smoothness, with_slope=False)[0].unsqueeze(0)
+        scaled_x = x * self.rates
+        scaled_points = points * self.rates
+        if scaled_points.requires_grad:
+            matrix = _KernelMatrix.apply(scaled_x, scaled_points, self.smoothness)
+        else:  # autograd can then differentiate in x any number of times
+            matrix, _ = profile(_squared_distances(scaled_x, scaled_points), self.smoothness, with_slope=False)
+        return matrix.unsqueeze(0)
 
     def diagonal(self, x: Tensor) -> Tensor | float:
         return 1.0
@@ -73,12 +114,16 @@ class Stationary:
         return Stationary(self.smoothness, self.rates.to(dtype))
 
     def sample_frequencies(self, shape: tuple[int, ...]) -> Tensor:
-        """Draws (*shape, P) from the kernel's spectral density, in radians per unit of input."""
+        """Draws (*shape, P) from the kernel's spectral density, in radians per unit of input.
+
+        That density is Gaussian for the RBF kernel, and otherwise Student's, with 2ν degrees of freedom.
+        """
         normal = seeds.normal(self.rates, *shape, len(self.rates))
         if self.smoothness == math.inf:
             return math.sqrt(2) * normal * self.rates
-        chi = seeds.normal(normal, *shape, round(2 * self.smoothness))
-        return normal * self.rates / chi.square().sum(-1, keepdim=True).sqrt()
+        dof = round(2 * self.smoothness)
+        chi_squared = seeds.normal(normal, *shape, dof).square().sum(-1, keepdim=True)
+        return normal * self.rates / chi_squared.sqrt()
 
 
 @dataclass(frozen=True)
@@ -94,50 +139,73 @@ class General:
         return matrix.reshape(-1, *matrix.shape[-2:]).to(x.dtype)
 
     def diagonal(self, x: Tensor) -> Tensor | float:
+        """Variances (G or 1, N) at x (N, P)."""
         try:
-            values = self.kernel(x.double(), diag=True)
+            variances = self.kernel(x.double(), diag=True)
         except ValueError:  # ProductStructureKernel has no diagonal of its own
-            values = torch.cat(
-                [to_dense(self.kernel(rows)).diagonal(dim1=-2, dim2=-1) for rows in x.double().split(64)], -1
-            )
-        return values.reshape(-1, len(x)).to(x.dtype)
+            blocks = x.double().split(DIAGONAL_BLOCK)
+            diagonals = [to_dense(self.kernel(block)).diagonal(dim1=-2, dim2=-1) for block in blocks]
+            variances = torch.cat(diagonals, -1)
+        return variances.reshape(-1, len(x)).to(x.dtype)
 
     def to(self, dtype: torch.dtype) -> "General":
         return self
 
 
+def _on_all_inputs(values: Tensor, active_dims: Tensor | None, input_dim: int) -> Tensor:
+    """A kernel's one value, or one for each input that it sees, as (P,) with zeros for the inputs that it ignores."""
+    if active_dims is None:
+        return values.expand(input_dim)
+    return values.new_zeros(input_dim).index_add(0, active_dims, values.expand(len(active_dims)))
+
+
 def as_covariance(kernel: Kernel, input_dim: int) -> Stationary | General:
-    """The fastest exact form of `kernel`."""
+    """The fastest exact form of `kernel`. A subclass may compute anything, so types must match exactly."""
     if type(kernel) not in (RBFKernel, MaternKernel) or kernel.batch_shape:
         return General(kernel)
     smoothness = getattr(kernel, "nu", math.inf)
-    rates = (math.sqrt(0.5) if smoothness == math.inf else math.sqrt(2 * smoothness)) / kernel.lengthscale[0]
-    if kernel.active_dims is None:
-        return Stationary(smoothness, rates.expand(input_dim))
-    active = kernel.active_dims
-    return Stationary(smoothness, rates.new_zeros(input_dim).index_add(0, active, rates.expand(len(active))))
+    rates = unit_rate(smoothness) / kernel.lengthscale[0]
+    return Stationary(smoothness, _on_all_inputs(rates, kernel.active_dims, input_dim))
 
 
-def summands(kernel: Kernel, input_dim: int) -> list[tuple[Tensor, Stationary | Tensor]] | None:
-    """For a sum of RBF, Matérn and linear kernels, each one's variance (G or 1,) and form, and for others None.
+class Summand(NamedTuple):
+    """One term of a sum of kernels."""
 
-    A linear kernel's form is the deviation (P,) of each input's slope.
-    """
+    variance: Tensor  # (G or 1,)
+    form: Stationary | Tensor  # for a linear kernel, the deviation (P,) of each input's slope
+
+
+def summands(kernel: Kernel, input_dim: int) -> list[Summand] | None:
+    """The terms of a sum of scaled RBF, Matérn and linear kernels, or None for any other kernel."""
     if type(kernel) is ScaleKernel:
-        shared = str(kernel.active_dims) == str(kernel.base_kernel.active_dims)
-        inner = summands(kernel.base_kernel, input_dim) if shared else None
-        return inner and [(variance * kernel.outputscale.reshape(-1), form) for variance, form in inner]
+        return _scaled_summands(kernel, input_dim)
     if type(kernel) is AdditiveKernel and kernel.active_dims is None:
-        parts = [summands(part, input_dim) for part in kernel.kernels]
-        return [term for part in parts for term in part or ()] if all(parts) else None
+        return _joined_summands(kernel, input_dim)
     if type(kernel) is LinearKernel and not kernel.batch_shape:
-        deviations = kernel.variance[0].sqrt()
-        active = torch.arange(input_dim, device=deviations.device) if kernel.active_dims is None else kernel.active_dims
-        return [
-            (
-                deviations.new_ones(1),
-                deviations.new_zeros(input_dim).index_add(0, active, deviations.expand(len(active))),
-            )
-        ]
-    form = as_covariance(kernel, input_dim)
-    return [(form.rates.new_ones(1), form)] if isinstance(form, Stationary) else None
+        deviations = _on_all_inputs(kernel.variance[0].sqrt(), kernel.active_dims, input_dim)
+        return [Summand(deviations.new_ones(1), deviations)]
+    covariance = as_covariance(kernel, input_dim)
+    if isinstance(covariance, Stationary):
+        return [Summand(covariance.rates.new_ones(1), covariance)]
+    return None
+
+
+def _scaled_summands(kernel: ScaleKernel, input_dim: int) -> list[Summand] | None:
+    same_inputs = str(kernel.active_dims) == str(kernel.base_kernel.active_dims)  # each is a tensor or None
+    if not same_inputs:
+        return None
+    terms = summands(kernel.base_kernel, input_dim)
+    if terms is None:
+        return None
+    scale = kernel.outputscale.reshape(-1)
+    return [Summand(term.variance * scale, term.form) for term in terms]
+
+
+def _joined_summands(kernel: AdditiveKernel, input_dim: int) -> list[Summand] | None:
+    joined = []
+    for part in kernel.kernels:
+        terms = summands(part, input_dim)
+        if not terms:
+            return None
+        joined.extend(terms)
+    return joined

@@ -23,26 +23,34 @@ class LinearGP:
         assert self.posterior is not None, "this map is purely linear"
         return self.posterior
 
-    def _with_linear_part(self, z: Tensor, values: Tensor) -> Tensor:
-        plain = len(self.offset) - values.shape[-1]
-        return linear(z, self.matrix, self.offset) + (pad(values, (plain, 0)) if plain else values)
+    def _with_linear_part(self, z: Tensor, gp_values: Tensor) -> Tensor:
+        linear_part = linear(z, self.matrix, self.offset)
+        outputs_without_gp = len(self.offset) - gp_values.shape[-1]
+        if outputs_without_gp == 0:
+            return linear_part + gp_values
+        return linear_part + pad(gp_values, (outputs_without_gp, 0))
 
     def moments(self, z: Tensor) -> tuple[Tensor, ...]:
         """At z (..., P): the mean (..., O), and then, if there is a GP, its two variances B and AΣAᵀ, each (..., G)."""
         if self.posterior is None:
             return (linear(z, self.matrix, self.offset),)
-        mean, *variances = (
-            part.reshape(*z.shape[:-1], part.shape[-1]) for part in self.posterior.moments(z.reshape(-1, z.shape[-1]))
-        )
-        return self._with_linear_part(z, mean), *variances
+        by_row = self.posterior.moments(z.reshape(-1, z.shape[-1]))
+        shape = (*z.shape[:-1], by_row.mean.shape[-1])
+        gp_mean = by_row.mean.reshape(shape)
+        residual_variance = by_row.residual_variance.reshape(shape)
+        inducing_variance = by_row.inducing_variance.reshape(shape)
+        return self._with_linear_part(z, gp_mean), residual_variance, inducing_variance
 
     def under(self, functions: Functions, z: Tensor) -> Tensor:
         """The values (S, N, O) at z (S, N, P), with each of S drawn `functions` in the place of g."""
         values = self._with_linear_part(z, functions(z))
-        return values if functions.linear is None else values + affine_change(functions.linear, z)
+        if functions.linear is None:
+            return values
+        return values + affine_change(functions.linear, z)
 
     def to(self, dtype: torch.dtype) -> "LinearGP":
-        return LinearGP(self.matrix.to(dtype), self.offset.to(dtype), self.posterior and self.posterior.to(dtype))
+        posterior = None if self.posterior is None else self.posterior.to(dtype)
+        return LinearGP(self.matrix.to(dtype), self.offset.to(dtype), posterior)
 
 
 def affine_change(linear: Tensor, z: Tensor) -> Tensor:

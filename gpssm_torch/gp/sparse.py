@@ -14,24 +14,17 @@ from gpytorch.models import ApproximateGP
 from linear_operator import to_dense, to_linear_operator
 from torch import Tensor, nn
 
+from gpssm_torch.gp.checks import check_kernel, check_kernel_batch, check_mean
 from gpssm_torch.gp.covariance import General, as_covariance
 from gpssm_torch.gp.posterior import Basis, Posterior
 from gpssm_torch.gp.statistics import inverse_root
 from gpssm_torch.gp.strategy import NaturalStrategy, add_jitter
 from gpssm_torch.runtime.checks import require_count
 from gpssm_torch.runtime.memory import require_memory
-from gpssm_torch.runtime.seeds import borrowed, seeded
 
-SEVERAL = "it gives several values for each point, and each state has a GP of one value"
-UNFIT = {
-    "IndexKernel": "it takes whole numbers, and states are real",
-    "HammingIMQKernel": "it takes one-hot sequences, and states are real",
-    "CylindricalKernel": "it takes points inside the unit ball, and states have no bounds",
-    "DistributionalInputKernel": "it takes the parameters of distributions, and states are points",
-    "GridKernel": "it is an approximation for exact GPs on a grid, and states go anywhere. Pass its base kernel",
-    "InducingPointKernel": "the model has inducing points of its own. Pass its base kernel",
-    "MultiDeviceKernel": "the model lives on one device. Pass its base kernel",
-} | dict.fromkeys(("MultitaskKernel", "LCMKernel"), SEVERAL)
+BYTES_PER_MATRIX_ENTRY = 80.0  # allows for ten float64 matrices (M, M) for each output
+INITIAL_HALF_WIDTH = 2  # until they are placed, the inducing points fill this many deviations either side of 0
+LARGEST_RAW_SCALE = 25.0  # as a logarithm: far beyond any useful scale, and its square is still within float32's range
 
 
 class DoubleModule(nn.Module):
@@ -52,6 +45,7 @@ def _log_scale() -> Positive:
 
 
 def _batched_mean(mean: Mean, outputs: int, z: Tensor) -> Tensor:
+    """(N, P) -> (G, N), whether or not the outputs share their mean."""
     return mean(z.double()).expand(outputs, len(z)).to(z.dtype)
 
 
@@ -71,11 +65,25 @@ def _fingerprint(module: nn.Module, skip: nn.Module | None) -> list[Any]:
     if module is skip:
         return []
     tensors = (*module._parameters.values(), *module._buffers.values())
-    values: list[Any] = [t.detach().numpy().tobytes() for t in tensors if t is not None]
+    values: list[Any] = [tensor.detach().numpy().tobytes() for tensor in tensors if tensor is not None]
     for child in module._modules.values():
         if child is not None:
             values += [id(child), *_fingerprint(child, skip)]
     return values
+
+
+def _initial_points(count: int, input_dim: int) -> Tensor:
+    unit_cube = torch.quasirandom.SobolEngine(input_dim, scramble=True, seed=0).draw(count).double()
+    return 2 * INITIAL_HALF_WIDTH * unit_cube - INITIAL_HALF_WIDTH
+
+
+def _scaled_copy(kernel: Kernel, output_dim: int) -> ScaleKernel:
+    """A copy of the user's kernel, with a scale for each output unless it has a scale already."""
+    scaled = copy.deepcopy(kernel)
+    if not isinstance(scaled, ScaleKernel):
+        scaled = ScaleKernel(scaled, batch_shape=torch.Size([output_dim]), outputscale_constraint=_log_scale())
+    check_kernel_batch(scaled.raw_outputscale.shape, output_dim)
+    return scaled
 
 
 class SparseGP(ApproximateGP):
@@ -85,67 +93,27 @@ class SparseGP(ApproximateGP):
         self, input_dim: int, output_dim: int, num_inducing: int, kernel: Kernel | None, mean: Mean | None
     ) -> None:
         num_inducing = require_count("num_inducing", num_inducing)
-        require_memory(80.0 * output_dim * num_inducing**2, f"num_inducing={num_inducing}", "Lower num_inducing.")
-        uniform = torch.quasirandom.SobolEngine(input_dim, scramble=True, seed=0).draw(num_inducing).double()
-        super().__init__(NaturalStrategy(self, 4 * uniform - 2, (output_dim,)))
+        needed_bytes = BYTES_PER_MATRIX_ENTRY * output_dim * num_inducing**2
+        require_memory(needed_bytes, f"num_inducing={num_inducing}", "Lower num_inducing.")
+        super().__init__(NaturalStrategy(self, _initial_points(num_inducing, input_dim), (output_dim,)))
         if kernel is None:
             kernel = MaternKernel(2.5, ard_num_dims=input_dim, lengthscale_constraint=_log_scale())
         if not isinstance(kernel, Kernel):
             raise ValueError(f"kernel must be a GPyTorch kernel, such as MaternKernel(1.5), got {kernel!r}.")
         if not isinstance(mean, Mean | None):
             raise ValueError(f"mean must be a GPyTorch mean, such as ConstantMean(), got {mean!r}.")
-        kernel = copy.deepcopy(kernel)
-        if not isinstance(kernel, ScaleKernel):
-            kernel = ScaleKernel(kernel, batch_shape=torch.Size([output_dim]), outputscale_constraint=_log_scale())
-        if tuple(kernel.raw_outputscale.shape) not in ((), (1,), (output_dim,)):
-            raise ValueError(
-                f"kernel has batch_shape {tuple(kernel.raw_outputscale.shape)}. Use () or ({output_dim},)."
-            )
-        self.covar_module = kernel
+
+        self.covar_module = _scaled_copy(kernel, output_dim)
         self.mean_module = ZeroMean() if mean is None else copy.deepcopy(mean)
         self.output_dim = output_dim
         self.double()
-        self._check_kernel(kernel.base_kernel, input_dim, output_dim)
-        self._check_mean(self.mean_module, input_dim, output_dim)
+        check_kernel(self.covar_module.base_kernel, input_dim, output_dim)
+        check_mean(self.mean_module, input_dim, output_dim)
         self.variational_strategy._variational_distribution.requires_grad_(False)  # η never goes to Adam
+
+        # Caches, each with the fingerprint of the tensors that it was computed from.
         self._basis: tuple[list[Any], Basis] | None = None
         self._posterior: tuple[list[Any], Posterior] | None = None
-
-    @staticmethod
-    def _check_kernel(kernel: Kernel, input_dim: int, output_dim: int) -> None:
-        """In float64, and without the scale."""
-        if tuple(kernel.batch_shape) not in ((), (1,), (output_dim,)):
-            raise ValueError(f"kernel has batch_shape {tuple(kernel.batch_shape)}. Use () or ({output_dim},).")
-        for part in kernel.modules():
-            if reason := next((UNFIT[kind.__name__] for kind in type(part).__mro__ if kind.__name__ in UNFIT), None):
-                raise ValueError(f"kernel cannot be a {type(part).__name__}: {reason}.")
-        probe = 2 * torch.arange(12.0 * input_dim, dtype=torch.float64).square().sin().view(12, -1)
-        try:
-            with torch.no_grad(), seeded(0, probe.device), borrowed():  # some kernels draw values on their first call
-                matrix = to_dense(kernel(probe))
-        except (RuntimeError, IndexError, ValueError) as error:
-            raise ValueError(
-                f"kernel must accept {input_dim} inputs, the states and then the inputs: {error}"
-            ) from error
-        if matrix.shape[-2:] != (12, 12):
-            raise ValueError(f"kernel cannot be a {type(kernel).__name__}: {SEVERAL}.")
-        if matrix.isfinite().all() and torch.linalg.eigvalsh(matrix).min() < -1e-3 * matrix.abs().max():
-            raise ValueError(
-                f"kernel cannot be a {type(kernel).__name__}: it is not positive definite on {input_dim} inputs. "
-                "Give it one, with active_dims."
-            )
-
-    @staticmethod
-    def _check_mean(mean: Mean, input_dim: int, output_dim: int) -> None:
-        try:
-            with torch.no_grad():
-                shape = mean(torch.zeros(output_dim + 3, input_dim, dtype=torch.float64)).shape
-        except (RuntimeError, IndexError) as error:
-            raise ValueError(f"mean must accept {input_dim} inputs, the states and then the inputs: {error}") from error
-        if shape[-1] != output_dim + 3 or shape[:-1] not in ((), (1,), (output_dim,)) or "Grad" in type(mean).__name__:
-            raise ValueError(
-                f"mean cannot be a {type(mean).__name__}: {SEVERAL}. Use a batch_shape of ({output_dim},)."
-            )
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         # ScaleKernel cannot give a batch of scales to a sum or a product that has no batch of its own.
@@ -158,65 +126,84 @@ class SparseGP(ApproximateGP):
         with torch.set_grad_enabled(torch.is_grad_enabled() and not frozen):
             points = self.variational_strategy.inducing_points.clone()
             covariance = as_covariance(self.covar_module.base_kernel, points.shape[-1])
-            mean = None if type(self.mean_module) is ZeroMean else self.mean_module
             if frozen and isinstance(covariance, General):
                 covariance = General(copy.deepcopy(covariance.kernel).requires_grad_(False))
-            if frozen and mean is not None:
-                mean = copy.deepcopy(mean).requires_grad_(False)
             return Basis(
-                covariance,
-                points,
-                inverse_root(add_jitter(covariance(points, points))),
-                self.covar_module.outputscale.sqrt().expand(self.output_dim),
-                None if mean is None else partial(_batched_mean, mean, self.output_dim),
+                covariance=covariance,
+                points=points,
+                whiten=inverse_root(add_jitter(covariance(points, points))),
+                amplitude=self.covar_module.outputscale.sqrt().expand(self.output_dim),
+                mean=self._mean_function(frozen),
             )
+
+    def _mean_function(self, frozen: bool) -> Callable[[Tensor], Tensor] | None:
+        if type(self.mean_module) is ZeroMean:
+            return None
+        module = copy.deepcopy(self.mean_module).requires_grad_(False) if frozen else self.mean_module
+        return partial(_batched_mean, module, self.output_dim)
 
     def frozen_basis(self) -> Basis:
         """`basis(frozen=True)`, factorised again only when the value of a parameter in θ has changed.
 
         On a device it is factorised every time, which unlike a comparison does not wait for the device.
         """
-        if not is_plain(self.variational_strategy.inducing_points):
+        strategy = self.variational_strategy
+        if not is_plain(strategy.inducing_points):
             return self.basis(frozen=True)
-        key = _fingerprint(self, self.variational_strategy._variational_distribution)
-        if self._basis is None or self._basis[0] != key:
-            with torch.inference_mode(False):  # or its tensors could not take part in a later backward pass
-                self._basis = key, self.basis(frozen=True)
-        return self._basis[1]
+        fingerprint = _fingerprint(self, skip=strategy._variational_distribution)
+        if self._basis is not None:
+            cached_fingerprint, cached = self._basis
+            if cached_fingerprint == fingerprint:
+                return cached
+        with torch.inference_mode(False):  # or its tensors could not take part in a later backward pass
+            basis = self.basis(frozen=True)
+        self._basis = fingerprint, basis
+        return basis
 
     def posterior(self) -> Posterior:
-        """The frozen posterior, likewise."""
-        if not is_plain(self.variational_strategy.inducing_points):
-            return Posterior(self.basis(frozen=True), self.variational_strategy.absorbed().posterior())
-        basis, key = self.frozen_basis(), _fingerprint(self.variational_strategy._variational_distribution, None)
-        if self._posterior is None or self._posterior[0] != key or self._posterior[1].basis is not basis:
-            with torch.inference_mode(False):
-                self._posterior = key, Posterior(basis, self.variational_strategy.absorbed().posterior())
-        return self._posterior[1]
+        """The frozen posterior, which is likewise kept until θ or η changes."""
+        strategy = self.variational_strategy
+        basis = self.frozen_basis()
+        if not is_plain(strategy.inducing_points):
+            return Posterior(basis, strategy.absorbed().posterior())
+        fingerprint = _fingerprint(strategy._variational_distribution, skip=None)
+        if self._posterior is not None:
+            cached_fingerprint, cached = self._posterior
+            if cached_fingerprint == fingerprint and cached.basis is basis:
+                return cached
+        with torch.inference_mode(False):
+            posterior = Posterior(basis, strategy.absorbed().posterior())
+        self._posterior = fingerprint, posterior
+        return posterior
 
     @torch.no_grad()
     def keep_in_range(self) -> None:
         """Stop a scale that is no longer needed from drifting on until it underflows."""
         for name, parameter in self.covar_module.named_parameters():
             if parameter.requires_grad and name.endswith(("raw_lengthscale", "raw_outputscale")):
-                parameter.clamp_(-25.0, 25.0)
+                parameter.clamp_(-LARGEST_RAW_SCALE, LARGEST_RAW_SCALE)
 
     def is_rescalable(self) -> bool:
         """Whether each input has a free lengthscale, and each output a free scale, as with the default kernel."""
-        kernel, base = self.covar_module, self.covar_module.base_kernel
+        kernel = self.covar_module
+        base = kernel.base_kernel
         if type(base) is not MaternKernel or type(self.mean_module) is not ZeroMean or any(self.named_priors()):
             return False
-        shapes = (1, self.variational_strategy.inducing_points.shape[1]), (self.output_dim,)
-        constraints = base.raw_lengthscale_constraint, kernel.raw_outputscale_constraint
+        input_dim = self.variational_strategy.inducing_points.shape[1]
+        has_lengthscale_per_input = base.raw_lengthscale.shape == (1, input_dim)
+        has_scale_per_output = kernel.raw_outputscale.shape == (self.output_dim,)
+        constraints = (base.raw_lengthscale_constraint, kernel.raw_outputscale_constraint)
         logarithmic = all(constraint._transform is torch.exp for constraint in constraints)
-        return logarithmic and (base.raw_lengthscale.shape, kernel.raw_outputscale.shape) == shapes
+        return logarithmic and has_lengthscale_per_input and has_scale_per_output
 
     @torch.no_grad()
     def rescale(self, inputs: Tensor, outputs: Tensor | float) -> None:
         """Become the same function of inputs (P,) and to outputs (G,) that have been divided by these factors."""
         self.variational_strategy.inducing_points.div_(inputs)
         self.covar_module.base_kernel.raw_lengthscale.sub_(inputs.log())
-        self.covar_module.raw_outputscale.sub_(2 * (inputs.new_ones(()) * outputs).log())
+        output_factors = inputs.new_ones(()) * outputs  # as a tensor
+        self.covar_module.raw_outputscale.sub_(2 * output_factors.log())
 
     def __getstate__(self) -> dict[str, Any]:
+        """Copies and pickles leave the caches behind."""
         return {**self.__dict__, "_basis": None, "_posterior": None}

@@ -1,4 +1,12 @@
-"""What data say about the whitened inducing values w = L⁻¹u, whose prior is N(0, I)."""
+"""What data say about the whitened inducing values w = L⁻¹u, whose prior is N(0, I).
+
+Targets y seen through features φ with a noise precision λ multiply that prior by a Gaussian factor, with
+
+    shift = Σ λ y φ,        precision = Σ λ φ φᵀ.
+
+The optimal q(w) then has the covariance (I + precision)⁻¹, and the mean (I + precision)⁻¹ shift. The statistics of
+separate data add, which is all that minibatches and online updates need.
+"""
 
 from typing import NamedTuple
 
@@ -19,7 +27,8 @@ class Statistics(NamedTuple):
     def of(features: Tensor, targets: Tensor, precision: Tensor) -> "Statistics":
         """From `features` (G or 1, N, M), and `targets` (G, N) observed with `precision` (G, N)."""
         weighted = (features * precision.unsqueeze(-1)).mT
-        return Statistics((weighted @ targets.unsqueeze(-1)).squeeze(-1), weighted @ features)
+        shift = (weighted @ targets.unsqueeze(-1)).squeeze(-1)
+        return Statistics(shift, weighted @ features)
 
     def scaled(self, factor: float) -> "Statistics":
         return Statistics(factor * self.shift, factor * self.precision)
@@ -31,7 +40,8 @@ class Statistics(NamedTuple):
         """The prior times this factor. A failed factorisation gives NaN, without a host synchronisation."""
         eye = torch.eye(self.shift.shape[-1], dtype=self.shift.dtype, device=self.shift.device)
         root = inverse_root(self.precision + eye)
-        return Whitened((root.mT @ (root @ self.shift.unsqueeze(-1))).squeeze(-1), root)
+        mean = root.mT @ (root @ self.shift.unsqueeze(-1))
+        return Whitened(mean.squeeze(-1), root)
 
     def expected_log(self, q: "Whitened") -> Tensor:
         """The expected logarithm of this factor under `q`, summed over outputs."""
@@ -46,13 +56,15 @@ class Whitened(NamedTuple):
     root: Tensor
 
     def kl(self) -> Tensor:
-        """KL(q(u) ‖ p(u)), summed over outputs."""
-        log_determinant = self.root.diagonal(dim1=-2, dim2=-1).log().sum()
-        return 0.5 * (self.root.square().sum() + self.mean.square().sum() - self.mean.numel()) - log_determinant
+        """KL(q(u) ‖ p(u)) = ½ (tr Σ + |μ|² − M) − ½ log det Σ, summed over outputs."""
+        half_log_determinant = self.root.diagonal(dim1=-2, dim2=-1).log().sum()
+        trace = self.root.square().sum()
+        return 0.5 * (trace + self.mean.square().sum() - self.mean.numel()) - half_log_determinant
 
 
 def inverse_root(matrix: Tensor) -> Tensor:
     """L⁻¹ for the Cholesky factor L of `matrix` (..., M, M), or NaN where there is none."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
+    factor, error_code = torch.linalg.cholesky_ex(matrix)
     eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    return torch.linalg.solve_triangular(factor, eye, upper=False).masked_fill(failed[..., None, None] != 0, torch.nan)
+    inverse = torch.linalg.solve_triangular(factor, eye, upper=False)
+    return inverse.masked_fill(error_code[..., None, None] != 0, torch.nan)
