@@ -4,33 +4,43 @@ import math
 
 import numpy as np
 
-from gpssm_torch.fused.gp import Moments, PackedGP
+from gpssm_torch.fused.gp import GPEvaluation, PackedGP
 from gpssm_torch.fused.lanes import WIDTH
+
+DOUBLE_BYTES = 8
+CACHE_LINE_BYTES = 64  # as on x86 CPUs
+CACHE_LINE_DOUBLES = CACHE_LINE_BYTES // DOUBLE_BYTES
+DRAWS_PER_STREAM = 2**40  # leaves room for 2²⁴ streams in a counter of 64 bits
 
 
 def padded(count: int, multiple: int = WIDTH) -> int:
-    return -(-count // multiple) * multiple
+    """`count`, rounded up to a multiple."""
+    return (count + multiple - 1) // multiple * multiple
 
 
 def carve(*shapes: tuple[int, ...]) -> list[np.ndarray]:
     """Zeroed arrays that each start on a cache line: a vector that straddles two costs two loads."""
-    sizes = [padded(math.prod(shape), 8) for shape in shapes]
-    buffer = np.zeros(sum(sizes) + 8)
-    start, arrays = -buffer.__array_interface__["data"][0] % 64 // 8, []
-    for shape, size in zip(shapes, sizes, strict=True):
-        arrays.append(buffer[start : start + math.prod(shape)].reshape(shape))
-        start += size
+    sizes = [math.prod(shape) for shape in shapes]
+    strides = [padded(size, CACHE_LINE_DOUBLES) for size in sizes]
+    buffer = np.zeros(sum(strides) + CACHE_LINE_DOUBLES)
+    address = buffer.__array_interface__["data"][0]
+    start = (-address % CACHE_LINE_BYTES) // DOUBLE_BYTES
+    arrays = []
+    for shape, size, stride in zip(shapes, sizes, strides, strict=True):
+        arrays.append(buffer[start : start + size].reshape(shape))
+        start += stride
     return arrays
 
 
-def moments_for(gp: PackedGP, count: int) -> Moments:
-    """Space for the results of `gp` at `count` (padded) particles."""
-    results = (len(gp.offset), count)
-    return Moments(
-        *carve(results, results, results, (gp.weights.shape[1], WIDTH), (len(gp.rates), WIDTH), (len(gp.forms), WIDTH))
-    )
+def evaluation_for(gp: PackedGP, count: int) -> GPEvaluation:
+    """Space to evaluate `gp` at `count` (padded) particles."""
+    by_output = (len(gp.offset), count)
+    covariances = (gp.weights.shape[1], WIDTH)
+    scaled = (len(gp.inverse_lengthscales), WIDTH)
+    form_values = (len(gp.forms), WIDTH)
+    return GPEvaluation(*carve(by_output, by_output, by_output, covariances, scaled, form_values))
 
 
 def counter_for(seed: int, job: int) -> np.ndarray:
-    """A random stream for one job. Streams lie 2⁴⁰ draws apart, so a result does not depend on who computes it."""
-    return np.array([(seed + (job << 40)) % 2**64], np.uint64)
+    """The start of one job's random stream. Each job has its own, so a result does not depend on the threads."""
+    return np.array([(seed + job * DRAWS_PER_STREAM) % 2**64], np.uint64)

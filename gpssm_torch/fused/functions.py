@@ -1,4 +1,7 @@
-"""Elementary functions on lanes, free of branches and library calls. NaN stays NaN."""
+"""Elementary functions on lanes, free of branches and library calls. NaN stays NaN.
+
+Each transcendental function reduces its argument to a short interval, and evaluates a polynomial there.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,30 +9,43 @@ from typing import Any
 
 import numpy as np
 
-from gpssm_torch.fused.lanes import Lanes, Vector, reduction, uniform, vector_function
+from gpssm_torch.fused.lanes import EXPONENT_BIAS, FRACTION_BITS, Lanes, Vector, reduction, uniform, vector_function
 from gpssm_torch.runtime.jit import inlined
 
-ROUNDER = 1.5 * 2.0**52  # adding this leaves no fractional bits, and the nearest integer in the lowest ones
-EXP_RANGE = 700.0
-# Interpolating at Chebyshev points takes two terms fewer than Taylor's series for the same error.
-_EXP_SERIES: list[Any] = (
-    np.polynomial.Chebyshev.interpolate(np.exp, 9, [-0.35, 0.35]).convert(kind=np.polynomial.Polynomial).coef.tolist()
-)
+EXP_RANGE = 700.0  # a round number short of 708, beyond which e⁻ˣ is subnormal
+
+_ROUNDER = 1.5 * 2.0**FRACTION_BITS  # adding this leaves no fractional bits, and the nearest integer in the lowest ones
+_BITS_OF_TWO_TO_52 = (EXPONENT_BIAS + FRACTION_BITS) << FRACTION_BITS
+_BITS_FROM_ROOT_TWO_TO_TWO = 0x00095F619980C433  # the bits of 2, less those of √2
+
+# On an interval just wider than ±ln 2 / 2. Interpolating at Chebyshev points takes two terms fewer than Taylor's
+# series for the same error.
+_EXP_INTERPOLANT = np.polynomial.Chebyshev.interpolate(np.exp, 9, [-0.35, 0.35])
+_EXP_SERIES: list[Any] = _EXP_INTERPOLANT.convert(kind=np.polynomial.Polynomial).coef.tolist()
+# Taylor's series of 2 atanh(s) / s and sin(s) / s, in powers of s². Ten terms reach the rounding error.
+_ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(10)]
+
+
+def _horner(x: Vector, coefficients: Sequence[float]) -> Vector:
+    """Σ c[k] xᵏ, for two coefficients or more."""
+    result = x * coefficients[-1] + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        result = result * x + coefficient
+    return result
 
 
 def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
     """Σ c[k] xᵏ, as an even and an odd Horner chain, which the CPU runs side by side."""
-    square, chains = x * x, []
-    for *lower, second, top in (coefficients[0::2], coefficients[1::2]):
-        chain = square * top + second
-        for coefficient in reversed(lower):
-            chain = chain * square + coefficient
-        chains.append(chain)
-    return chains[1] * x + chains[0]
+    square = x * x
+    even = _horner(square, coefficients[0::2])
+    odd = _horner(square, coefficients[1::2])
+    return odd * x + even
 
 
 @vector_function
 def fill(x: Vector) -> Vector:
+    """A float in every lane."""
     return x
 
 
@@ -56,33 +72,44 @@ def at_most(x: Vector, bound: Vector) -> Vector:
 @vector_function
 def exp_in_range(x: Vector) -> Vector:
     """eˣ = 2ⁿ eʳ with |r| ≤ ln 2 / 2, for |x| ≤ EXP_RANGE. The relative error is below 2e-13."""
-    rounded = x * (1 / math.log(2)) + (ROUNDER + 1023)  # 1023 is the bias of a double's exponent
-    n = rounded - (ROUNDER + 1023)
-    return _polynomial(x - n * math.log(2), _EXP_SERIES) * (rounded.reinterpreted() << 52).reinterpreted()
+    shift = _ROUNDER + EXPONENT_BIAS
+    shifted = x * (1 / math.log(2)) + shift  # its lowest bits now hold the exponent field of 2ⁿ
+    n = shifted - shift
+    exp_remainder = _polynomial(x - n * math.log(2), _EXP_SERIES)
+    two_to_n = (shifted.as_bits() << FRACTION_BITS).as_reals()
+    return exp_remainder * two_to_n
 
 
 @vector_function
 def exp(x: Vector) -> Vector:
     """eˣ, which is 0 below −EXP_RANGE and infinite above EXP_RANGE."""
     bounded = at_most(at_least(x, -EXP_RANGE), EXP_RANGE)  # subnormal numbers are slow even in a discarded lane
-    return x.where("<", -EXP_RANGE, 0.0, x.where(">", EXP_RANGE, math.inf, exp_in_range(bounded)))
+    with_overflow = x.where(">", EXP_RANGE, math.inf, exp_in_range(bounded))
+    return x.where("<", -EXP_RANGE, 0.0, with_overflow)
 
 
 @vector_function
 def log(x: Vector) -> Vector:
-    """ln x = n ln 2 + 2 atanh((m − 1) / (m + 1)) with m in [√½, √2), for positive normal x or infinity."""
-    biased = (x.reinterpreted() + 0x00095F619980C433) >> 52  # the constant carries into the exponent from √2 on
-    n = (biased | 0x4330000000000000).reinterpreted() - (2.0**52 + 1023)
-    m = (x.reinterpreted() - ((biased - 1023) << 52)).reinterpreted()
+    """ln x = n ln 2 + 2 atanh((m − 1) / (m + 1)) for x = 2ⁿ m with m in [√½, √2).
+
+    x must be positive and not subnormal. It may be infinite.
+    """
+    bits = x.as_bits()
+    biased_n = (bits + _BITS_FROM_ROOT_TWO_TO_TWO) >> FRACTION_BITS  # the sum carries into the exponent from √2 on
+    # An integer in the fraction of 2⁵² adds itself to that double, which spares a conversion.
+    n = (biased_n | _BITS_OF_TWO_TO_52).as_reals() - (2.0**FRACTION_BITS + EXPONENT_BIAS)
+    m = (bits - ((biased_n - EXPONENT_BIAS) << FRACTION_BITS)).as_reals()
     s = (m - 1.0) / (m + 1.0)
-    return x.where("<", math.inf, n * math.log(2) + s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)]), x)
+    logarithm = n * math.log(2) + s * _polynomial(s * s, _ATANH_SERIES)
+    return x.where("<", math.inf, logarithm, x)
 
 
 @vector_function
 def cos_turns(turns: Vector) -> Vector:
-    """cos 2πt, as a sine's series within a quarter turn of its zero."""
-    angle = (absolute(turns - ((turns + ROUNDER) - ROUNDER)) - 0.25) * (-2 * math.pi)
-    return angle * _polynomial(angle * angle, [(-1) ** k / math.factorial(2 * k + 1) for k in range(10)])
+    """cos 2πt = sin 2π(¼ − |t|) for |t| ≤ ½, where the sine's argument is within a quarter turn of zero."""
+    whole_turns = (turns + _ROUNDER) - _ROUNDER
+    angle = (absolute(turns - whole_turns) - 0.25) * (-2 * math.pi)
+    return angle * _polynomial(angle * angle, _SINE_SERIES)
 
 
 @reduction
@@ -96,11 +123,12 @@ def largest(x: Vector) -> Any:
 
 
 @reduction
-def first(x: Vector) -> Any:
-    return x.fold(lambda own, _: own)
+def first_lane(x: Vector) -> Any:
+    return x.first_lane()
 
 
 @inlined
 def normal(counter: np.ndarray) -> Lanes:
-    """Standard normal draws by the Box-Muller transform."""
-    return sqrt(-2.0 * log(uniform(counter))) * cos_turns(uniform(counter))
+    """Standard normal draws by the transform of Box and Muller (1958)."""
+    radius = sqrt(-2.0 * log(uniform(counter)))
+    return radius * cos_turns(uniform(counter))

@@ -1,8 +1,24 @@
 """A model's prediction errors with the states integrated out, and their derivatives in its parameters.
 
-The predictor is x ← f(x + K e, u), with errors e = y − h(x, u). K = 0 is a free run. An extended Kalman filter on top
-carries what is unknown about x: the first state, gaps, and any process noise. The derivatives are propagated forwards,
-with that filter's own gains held fixed.
+This is the prediction-error method (Ljung, 1999) on a model in innovations form:
+
+    e = y − h(x, u),        x ← f(x + K e, u).
+
+K = 0 is a free run. An extended Kalman filter on top carries the covariance V of what is unknown about x: the first
+state, gaps, and any process noise. Channels are taken one at a time. For a channel with the noise variance r, the
+slope H of h, and its column K of the gain,
+
+    c = V Hᵀ,        s = H c + r,        g = (c + K r) / s,
+    x ← x + g e,        V ← (I − g H) V (I − g H)ᵀ + r (g − K) (g − K)ᵀ,
+
+and the loss gains (e² / s + log s) / 2. A missing value leaves x alone, and adds r K Kᵀ to V. After the last channel,
+V ← F V Fᵀ + Q, for the slope F of f. Student's noise weights each error, as reweighted least squares does.
+
+The sensitivity X = dx/dθ is propagated forwards, with c and s held fixed:
+
+    J = H X + ∂h/∂θ,        X ← X − g J + (e r / s) ∂K/∂θ,        and between rows X ← F X + ∂f/∂θ.
+
+J is the derivative of one prediction, and a row of the Jacobian that Gauss-Newton needs.
 """
 
 import math
@@ -10,177 +26,240 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpssm_torch.fused.belief import copy
-from gpssm_torch.fused.functions import at_least, at_most, exp_in_range, fill, sqrt, total
-from gpssm_torch.fused.gp import FARTHEST
-from gpssm_torch.fused.lanes import WIDTH, load, spread, store
+from gpssm_torch.fused.functions import fill
+from gpssm_torch.fused.lanes import WIDTH, load, load_one, store
+from gpssm_torch.fused.linalg import copy
+from gpssm_torch.fused.maps import PackedMap, add_parameter_derivatives, evaluate_kernel, evaluate_output
+from gpssm_torch.fused.splicing import spliced
 from gpssm_torch.runtime.jit import entry, inner
 
-KNOWN = 1e-9  # a state's variance below this share of the noise counts as none, which spares the filter's algebra
-FARTHEST_STATE = 1e6
+NEGLIGIBLE_VARIANCE = 1e-9  # a state's variance below this share of the noise counts as none, which spares V's algebra
+LARGEST_STATE = 1e6  # in standard units. An unstable model then gets a huge loss, and not an overflow
 
-
-class PackedMap(NamedTuple):
-    """O outputs of P inputs, as a linear part plus M features, and the scratch space to evaluate it. M may be 0.
-
-    Its parameters' columns start at `column`: for each output P + 1 linear ones and M weights, then P log rates.
-    If `turn` is not 0, the D² columns from there are for a matrix E, where the GP sees (I + E) x in place of x.
-    """
-
-    column: int
-    turn: int
-    squared: bool
-    terms: tuple[float, float]
-    linear: np.ndarray  # (O, P + 1)
-    rates: np.ndarray  # (P,)
-    points: np.ndarray  # (P, M padded), already multiplied by the rates
-    weights: np.ndarray  # (O, M padded), on the covariances
-    whiten: np.ndarray  # (M, M padded): from covariances to features
-    drift: np.ndarray  # (O, P, M padded): the weights' derivatives in the log rates
-    covariances: np.ndarray  # (2, M padded): their values, and their slopes in the squared distance
-    features: np.ndarray  # (M padded,)
-    gaps: np.ndarray  # (P, M padded)
-    value: np.ndarray  # (O,)
-    slope: np.ndarray  # (O, P)
+# The rows of `Filter.reach`.
+CROSS_COVARIANCE = 0
+TOTAL_GAIN = 1
 
 
 class Noise(NamedTuple):
-    gain: np.ndarray  # (D, E): K. Its columns come first
-    observation: np.ndarray  # (E,): the variance of e once the state is known
-    process: np.ndarray  # (D,)
+    """All of a model but its two maps."""
+
+    gain: np.ndarray  # (D, E): K. Its columns come first in the Jacobian
+    observation: np.ndarray  # (E,): r, the variance of e once the state is known
+    process: np.ndarray  # (D,): the diagonal of Q
     dof: float  # Student's ν, or 0 for Gaussian noise
-    initial_mean: np.ndarray
-    initial_covariance: np.ndarray
-    firsts: np.ndarray  # (K, D): the first states of trials 1 to K, as parameters. Their columns follow the gain's
+    initial_mean: np.ndarray  # (D,)
+    initial_covariance: np.ndarray  # (D, D)
+    firsts: np.ndarray  # (trials, D): the first states of the leading trials, as parameters. Their columns follow K's
 
 
 class Filter(NamedTuple):
     """What carries over from one call to the next, and scratch space. N is the number of columns, padded."""
 
     z: np.ndarray  # (P,): the state, then the inputs
-    covariance: np.ndarray  # (D, D padded)
-    sensitivity: np.ndarray  # (D, N): of the state
+    covariance: np.ndarray  # (D, D padded): V
+    sensitivity: np.ndarray  # (D, N): X
     work: np.ndarray  # (D + 1, WIDTH)
-    reach: np.ndarray  # (2, D): the state's covariance with an output, and the whole gain
+    reach: np.ndarray  # (2, D): c and g
 
 
 @inner
-def _covariances(f: PackedMap, z: np.ndarray, whitened: bool) -> None:
-    first, second = f.terms
-    for m in range(0, len(f.features), WIDTH):
-        square = fill(0.0)
-        for p in range(len(z)):
-            gap = z[p] * f.rates[p] - load(f.points, (p, m))
-            store(f.gaps, (p, m), gap)
-            square += gap * gap
-        distance = at_most(square if f.squared else sqrt(square), FARTHEST)
-        decay = exp_in_range(distance * -1.0)
-        store(f.covariances, (0, m), decay * ((distance * second + first) * distance + 1.0))
-        bend = fill(-1.0)
-        if not f.squared:
-            bend = 0.5 * ((first - 1.0) / at_least(distance, 1e-6) + (2 * second - first) - distance * second)
-        store(f.covariances, (1, m), decay * bend)
-    if whitened:
-        for m in range(0, len(f.features), WIDTH):
-            feature = fill(0.0)
-            for k in range(min(m + WIDTH, len(f.whiten))):
-                feature += load(f.whiten, (k, m)) * spread(f.covariances, (0, k))
-            store(f.features, m, feature)
+def _premultiply(matrix: np.ndarray, rows: np.ndarray, work: np.ndarray) -> None:
+    """rows ← F rows, where F is the first D columns of `matrix`. Two rows of F share each load.
 
-
-@inner
-def _output(f: PackedMap, o: int, z: np.ndarray, slopes: int) -> None:
-    """Output o and its first few slopes, after `_covariances`."""
-    value = f.linear[o, len(z)]
-    for p in range(len(z)):
-        value += f.linear[o, p] * z[p]
-        f.slope[o, p] = f.linear[o, p]
-    if len(f.features) > 0:
-        sums = fill(0.0)
-        for m in range(0, len(f.features), WIDTH):
-            sums += load(f.weights, (o, m)) * load(f.covariances, (0, m))
-        value += total(sums)
-        for p in range(slopes):
-            sums = fill(0.0)
-            for m in range(0, len(f.features), WIDTH):
-                sums += load(f.weights, (o, m)) * load(f.covariances, (1, m)) * load(f.gaps, (p, m))
-            f.slope[o, p] += 2 * f.rates[p] * total(sums)
-    f.value[o] = value
-
-
-@inner
-def _add_direct(f: PackedMap, o: int, z: np.ndarray, states: int, out: np.ndarray) -> None:
-    """Add output o's derivative (N,) in the map's own parameters, at a fixed state."""
-    width, size = len(z), len(f.whiten)
-    own = out[f.column + o * (width + 1 + size) :]
-    for p in range(width):
-        own[p] += z[p]
-    own[width] += 1.0
-    for m in range(0, size - WIDTH + 1, WIDTH):
-        store(own, width + 1 + m, load(own, width + 1 + m) + load(f.features, m))
-    for m in range(size - size % WIDTH, size):
-        own[width + 1 + m] += f.features[m]
-    for p in range(width if size else 0):
-        sums = fill(0.0)
-        for m in range(0, len(f.features), WIDTH):
-            gap = load(f.gaps, (p, m))
-            sums += load(f.weights, (o, m)) * load(f.covariances, (1, m)) * (gap * gap * 2.0)
-            sums += load(f.drift, (o, p, m)) * load(f.covariances, (0, m))
-        out[f.column + len(f.linear) * (width + 1 + size) + p] += total(sums)
-    for p in range(states if f.turn else 0):
-        for q in range(states):
-            out[f.turn + p * states + q] += (f.slope[o, p] - f.linear[o, p]) * z[q]
-
-
-@inner
-def _apply(matrix: np.ndarray, rows: np.ndarray, work: np.ndarray) -> None:
-    """rows ← F rows, where F is the first D columns of `matrix`. Two outputs share each load."""
+    For an odd D the last row is computed twice, which is why `work` has a spare row.
+    """
     size = len(rows)
     for n in range(0, rows.shape[1], WIDTH):
         for i in range(0, size, 2):
-            other, first, second = min(i + 1, size - 1), fill(0.0), fill(0.0)
+            partner = min(i + 1, size - 1)
+            row_sum = fill(0.0)
+            partner_sum = fill(0.0)
             for k in range(size):
-                value = load(rows, (k, n))
-                first += value * spread(matrix, (i, k))
-                second += value * spread(matrix, (other, k))
-            store(work, (i, 0), first)
-            store(work, (i + 1, 0), second)
+                block = load(rows, (k, n))
+                row_sum += block * load_one(matrix, (i, k))
+                partner_sum += block * load_one(matrix, (partner, k))
+            store(work, (i, 0), row_sum)
+            store(work, (i + 1, 0), partner_sum)
         for i in range(size):
             store(rows, (i, n), load(work, (i, 0)))
 
 
 @inner
-def _transform(matrix: np.ndarray, covariance: np.ndarray, work: np.ndarray) -> None:
-    """covariance ← F covariance Fᵀ."""
-    _apply(matrix, covariance, work)
+def _transform_covariance(matrix: np.ndarray, covariance: np.ndarray, work: np.ndarray) -> None:
+    """V ← F V Fᵀ, as F (F V)ᵀ."""
+    _premultiply(matrix, covariance, work)
     for i in range(len(covariance)):
         for j in range(i):
-            covariance[i, j], covariance[j, i] = covariance[j, i], covariance[i, j]
-    _apply(matrix, covariance, work)
+            below = covariance[i, j]
+            covariance[i, j] = covariance[j, i]
+            covariance[j, i] = below
+    _premultiply(matrix, covariance, work)
 
 
 @inner
-def _narrow(state: Filter, foreseen: float, noise: float, feedback: np.ndarray) -> None:
-    """The covariance after a correction whose error had these two variances. `feedback` (D,) is K's column."""
-    reach, gain = state.reach[0], state.reach[1]
+def _correct_covariance(state: Filter, predicted_variance: float, noise_variance: float, feedback: np.ndarray) -> None:
+    """V after a correction, with its products multiplied out. The arguments are H c, r, and the column (D,) of K."""
+    cross = state.reach[CROSS_COVARIANCE]
+    gain = state.reach[TOTAL_GAIN]
     for i in range(len(gain)):
         for j in range(i + 1):
-            value = gain[i] * (gain[j] * foreseen - reach[j]) - reach[i] * gain[j]
-            value += noise * (gain[i] - feedback[i]) * (gain[j] - feedback[j])
-            state.covariance[i, j] = state.covariance[j, i] = state.covariance[i, j] + value
+            change = gain[i] * (gain[j] * predicted_variance - cross[j]) - cross[i] * gain[j]
+            change += noise_variance * (gain[i] - feedback[i]) * (gain[j] - feedback[j])
+            state.covariance[i, j] = state.covariance[j, i] = state.covariance[i, j] + change
 
 
 @inner
-def _restart(noise: Noise, state: Filter, trial: int) -> None:
-    size, sensitivity, own = len(noise.process), state.sensitivity, trial < len(noise.firsts)
+def _start_trial(noise: Noise, state: Filter, trial: int) -> None:
+    """A trial's first state is a parameter, and then certain, or else a draw from the initial distribution."""
+    size = len(noise.process)
+    columns = state.sensitivity.shape[1]
+    is_parameter = trial < len(noise.firsts)
     for d in range(size):
-        state.z[d] = noise.firsts[trial, d] if own else noise.initial_mean[d]
+        state.z[d] = noise.firsts[trial, d] if is_parameter else noise.initial_mean[d]
         for k in range(size):
-            state.covariance[d, k] = 0.0 if own else noise.initial_covariance[d, k]
-        for n in range(0, sensitivity.shape[1], WIDTH):
-            store(sensitivity, (d, n), fill(0.0))
-        if own and sensitivity.shape[1]:
-            sensitivity[d, noise.gain.size + trial * size + d] = 1.0
+            state.covariance[d, k] = 0.0 if is_parameter else noise.initial_covariance[d, k]
+        for n in range(0, columns, WIDTH):
+            store(state.sensitivity, (d, n), fill(0.0))
+        if is_parameter and columns > 0:
+            state.sensitivity[d, noise.gain.size + trial * size + d] = 1.0
+
+
+@spliced
+def _negligible_variance(noise: Noise) -> float:
+    """The trace of V up to which the state counts as known."""
+    threshold = math.inf
+    for e in range(len(noise.observation)):
+        threshold = min(threshold, NEGLIGIBLE_VARIANCE * noise.observation[e])
+    return threshold
+
+
+@spliced
+def _has_process_noise(noise: Noise) -> bool:
+    result = False
+    for d in range(len(noise.process)):
+        result |= noise.process[d] > 0
+    return result
+
+
+@spliced
+def _trace(covariance: np.ndarray) -> float:
+    result = 0.0
+    for d in range(len(covariance)):
+        result += covariance[d, d]
+    return result
+
+
+@spliced
+def _error_variance(state: Filter, slope: np.ndarray, noise_variance: float, uncertain: bool) -> float:
+    """Set c, and return s."""
+    size = len(state.covariance)
+    cross = state.reach[CROSS_COVARIANCE]
+    variance = noise_variance
+    for i in range(size):
+        cross[i] = 0.0
+        if uncertain:
+            for j in range(size):
+                cross[i] += state.covariance[i, j] * slope[j]
+        variance += slope[i] * cross[i]
+    return max(variance, noise_variance)  # rounding can leave V indefinite
+
+
+@spliced
+def _miss_feedback(noise: Noise, e: int, noise_variance: float, covariance: np.ndarray) -> bool:
+    """V ← V + r K Kᵀ, for a missing value of channel e. Returns whether that added anything."""
+    feeds_back = False
+    for i in range(len(covariance)):
+        for j in range(len(covariance)):
+            covariance[i, j] += noise_variance * noise.gain[i, e] * noise.gain[j, e]
+        feeds_back |= noise.gain[i, e] != 0
+    return feeds_back
+
+
+@spliced
+def _loss_and_weight(error: float, variance: float, dof: float) -> tuple[float, float]:
+    """Twice an error's negative log density, less its constant, and the error's weight in least squares."""
+    square = error * error / variance
+    deviance = square
+    weight = 1.0
+    if dof > 0:
+        deviance = (dof + 1) * math.log1p(square / dof)
+        weight = (dof + 1) / (dof + square)
+    return deviance + math.log(variance), weight
+
+
+@spliced
+def _differentiate_prediction(h: PackedMap, e: int, state: Filter, out: np.ndarray) -> None:
+    """J = H X + ∂h/∂θ for channel e, into `out` (N,)."""
+    size = len(state.sensitivity)
+    for n in range(0, len(out), WIDTH):
+        through_state = fill(0.0)
+        for d in range(size):
+            through_state += load(state.sensitivity, (d, n)) * load_one(h.slope, (e, d))
+        store(out, n, through_state)
+    add_parameter_derivatives(h, e, state.z, size, out)
+
+
+@spliced
+def _correct_sensitivity(sensitivity: np.ndarray, gain: np.ndarray, derivative: np.ndarray, scale: float) -> None:
+    """X ← X − g J, and in the same pass J ← scale J."""
+    for n in range(0, len(derivative), WIDTH):
+        block = load(derivative, n)
+        for d in range(len(gain)):
+            store(sensitivity, (d, n), load(sensitivity, (d, n)) - block * load_one(gain, d))
+        store(derivative, n, block * scale)
+
+
+@spliced
+def _correct(
+    h: PackedMap,
+    e: int,
+    noise: Noise,
+    state: Filter,
+    error: float,
+    variance: float,
+    weight: float,
+    jacobian: np.ndarray,
+    row: int,
+) -> None:
+    """Correct x by channel e's error. Unless `jacobian` is empty, correct X too, and fill that `row` of it."""
+    size, channels = noise.gain.shape
+    noise_variance = noise.observation[e]
+    precision = min(weight, 1.0) / variance  # an outlier moves the state less, but no error moves it more
+    cross = state.reach[CROSS_COVARIANCE]
+    gain = state.reach[TOTAL_GAIN]
+    for i in range(size):
+        gain[i] = (cross[i] + noise.gain[i, e] * noise_variance) * precision
+    if len(jacobian) > 0:
+        derivative = jacobian[row]
+        scale = math.sqrt(weight / variance)
+        _differentiate_prediction(h, e, state, derivative)
+        _correct_sensitivity(state.sensitivity, gain, derivative, scale)
+        for d in range(size):
+            state.sensitivity[d, d * channels + e] += error * noise_variance * precision  # the column of K[d, e]
+        derivative[len(derivative) - 1] = error * scale
+    for d in range(size):
+        state.z[d] += gain[d] * error
+
+
+@spliced
+def _advance(f: PackedMap, process: np.ndarray, state: Filter, derive: bool, uncertain: bool) -> None:
+    """Move x to the next row, with X if `derive`, and V if `uncertain`."""
+    size = len(process)
+    num_slopes = size if derive or uncertain else 0
+    evaluate_kernel(f, state.z, derive)
+    for d in range(size):
+        evaluate_output(f, d, state.z, num_slopes)
+    if derive:
+        _premultiply(f.slope, state.sensitivity, state.work)
+        for d in range(size):
+            add_parameter_derivatives(f, d, state.z, size, state.sensitivity[d])
+    for d in range(size):
+        state.z[d] = min(max(f.value[d], -LARGEST_STATE), LARGEST_STATE)
+    if uncertain:
+        _transform_covariance(f.slope, state.covariance, state.work)
+        for d in range(size):
+            state.covariance[d, d] += process[d]
 
 
 @entry
@@ -197,90 +276,45 @@ def run_predictor(
     states: np.ndarray,
     jacobian: np.ndarray,
 ) -> float:
-    """Run over `outputs` (T, E) and `inputs` (T, U), afresh wherever `first` (T,) holds a trial's number, from 1.
+    """Run over `outputs` (T, E) and `inputs` (T, U), starting anew wherever `first` (T,) holds a trial's number.
 
-    Fills `errors` and their `variances` (T, E), and the filtered `states` (T, D). Where an output is NaN, its error is
-    minus the prediction. Unless `jacobian` (T E, N) is empty, its rows become the predictions' derivatives, with the
-    error in the last column, all divided by the error's deviation. Returns the negative log likelihood, less
-    its constant.
+    Trials are numbered from 1, and `first` is 0 elsewhere. Fills `errors` and their `variances` (T, E), and the
+    filtered `states` (T, D). Where an output is NaN, its error is minus the prediction. Unless `jacobian` (T E, N) is
+    empty, its rows become the predictions' derivatives, with the error in the last column, all divided by the error's
+    deviation. Returns the negative log likelihood, less its constant.
     """
-    size, channels, z, covariance = len(noise.process), len(noise.observation), state.z, state.covariance
-    derive, loss, sensitivity = len(jacobian) > 0, 0.0, state.sensitivity
-    columns, known, noisy = sensitivity.shape[1], math.inf, False
-    for e in range(channels):
-        known = min(known, KNOWN * noise.observation[e])
-    for d in range(size):
-        noisy |= noise.process[d] > 0
+    size, channels = noise.gain.shape
+    derive = len(jacobian) > 0
+    negligible_variance = _negligible_variance(noise)
+    has_process_noise = _has_process_noise(noise)
+    loss = 0.0
     for t in range(len(outputs)):
-        if first[t]:
-            _restart(noise, state, first[t] - 1)
-        copy(inputs[t], z[size:])
-        doubt = 0.0
-        for d in range(size):
-            doubt += covariance[d, d]
-        uncertain = noisy or doubt > known
+        if first[t] > 0:
+            _start_trial(noise, state, first[t] - 1)
+        copy(inputs[t], state.z[size:])
+        total_variance = _trace(state.covariance)
+        uncertain = has_process_noise or total_variance > negligible_variance
         for e in range(channels):
-            _covariances(h, z, derive)
-            _output(h, e, z, size)
-            slope, least, variance = h.slope[e], noise.observation[e], noise.observation[e]
-            for i in range(size):
-                state.reach[0, i] = 0.0
-                for j in range(size if uncertain else 0):
-                    state.reach[0, i] += covariance[i, j] * slope[j]
-                variance += slope[i] * state.reach[0, i]
-            variance, error = max(variance, least), outputs[t, e] - h.value[e]
-            errors[t, e], variances[t, e] = error, variance
+            row = t * channels + e
+            noise_variance = noise.observation[e]
+            evaluate_kernel(h, state.z, derive)
+            evaluate_output(h, e, state.z, size)
+            variance = _error_variance(state, h.slope[e], noise_variance, uncertain)
+            variances[t, e] = variance
             if math.isnan(outputs[t, e]):
                 errors[t, e] = -h.value[e]
-                for i in range(size):
-                    for j in range(size):
-                        covariance[i, j] += least * noise.gain[i, e] * noise.gain[j, e]
-                    uncertain |= noise.gain[i, e] != 0
-                for n in range(0, columns if derive else 0, WIDTH):
-                    store(jacobian, (t * channels + e, n), fill(0.0))
+                uncertain |= _miss_feedback(noise, e, noise_variance, state.covariance)
+                if derive:
+                    for n in range(0, jacobian.shape[1], WIDTH):
+                        store(jacobian, (row, n), fill(0.0))
                 continue
-            surprise, weight = error * error / variance, 1.0
-            if noise.dof > 0:
-                surprise, weight = (
-                    (noise.dof + 1) * math.log1p(surprise / noise.dof),
-                    (noise.dof + 1) / (noise.dof + surprise),
-                )
-            loss += 0.5 * (surprise + math.log(variance))
-            trust, gain = min(weight, 1.0) / variance, state.reach[1]
-            for i in range(size):
-                gain[i] = (state.reach[0, i] + noise.gain[i, e] * least) * trust
-            if derive:
-                row, scale = jacobian[t * channels + e], math.sqrt(weight / variance)
-                for n in range(0, columns, WIDTH):
-                    sums = fill(0.0)
-                    for d in range(size):
-                        sums += load(sensitivity, (d, n)) * spread(slope, d)
-                    store(row, n, sums)
-                _add_direct(h, e, z, size, row)
-                for n in range(0, columns, WIDTH):
-                    value = load(row, n)
-                    for d in range(size):
-                        store(sensitivity, (d, n), load(sensitivity, (d, n)) - value * spread(gain, d))
-                    store(row, n, value * scale)
-                for d in range(size):
-                    sensitivity[d, d * channels + e] += error * least * trust
-                row[columns - 1] = error * scale
-            for d in range(size):
-                z[d] += gain[d] * error
+            error = outputs[t, e] - h.value[e]
+            errors[t, e] = error
+            twice_loss, weight = _loss_and_weight(error, variance, noise.dof)
+            loss += 0.5 * twice_loss
+            _correct(h, e, noise, state, error, variance, weight, jacobian, row)
             if uncertain:
-                _narrow(state, variance - least, least, noise.gain[:, e])
-        copy(z[:size], states[t])
-        _covariances(f, z, derive)
-        for d in range(size):
-            _output(f, d, z, size if derive or uncertain else 0)
-        if derive:
-            _apply(f.slope, sensitivity, state.work)
-            for d in range(size):
-                _add_direct(f, d, z, size, sensitivity[d])
-        for d in range(size):
-            z[d] = min(max(f.value[d], -FARTHEST_STATE), FARTHEST_STATE)
-        if uncertain:
-            _transform(f.slope, covariance, state.work)
-            for d in range(size):
-                covariance[d, d] += noise.process[d]
+                _correct_covariance(state, variance - noise_variance, noise_variance, noise.gain[:, e])
+        copy(state.z[:size], states[t])
+        _advance(f, noise.process, state, derive, uncertain)
     return loss

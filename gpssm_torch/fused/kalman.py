@@ -1,98 +1,121 @@
-"""The sigma-point Kalman smoother of `smoothers/kalman.py` for one sequence."""
+"""The sigma-point Kalman smoother of `smoothers/kalman.py` for one sequence (Särkkä, 2013).
+
+The filter holds N(m, R Rᵀ) for x[t], so that x[t] = m + R ε with ε standard normal. A plane through the transition's
+values at sigma points gives the prior of the next row:
+
+    x[t + 1] ≈ m' + F ε + noise,        with the covariance L Lᵀ = F Fᵀ + the plane's misfit + the mean variance.
+
+A site from `emission.py` then conditions it, and the mean trace penalty is taken from the row's log evidence.
+
+Paths are drawn backwards. With W = Fᵀ L⁻ᵀ, the same plane gives
+
+    x[t] | x[t + 1] ~ N(m + G (x[t + 1] − m'), R (I − W Wᵀ) Rᵀ),        for the gain G = R W L⁻¹.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gpssm_torch.fused.belief import (
-    Belief,
-    condition,
-    copy,
-    copy_rows,
-    factorise,
-    multiply,
-    place_sigma_points,
-    regress,
-    sigma_mean,
-    solve_rows,
-)
-from gpssm_torch.fused.emission import Linearised, PackedEmission, find_site
-from gpssm_torch.fused.gp import Moments, PackedGP, evaluate, trace_penalty
+from gpssm_torch.fused.belief import PackedBelief, condition
+from gpssm_torch.fused.emission import LinearisedEmission, PackedEmission, find_site
+from gpssm_torch.fused.gp import GPEvaluation, PackedGP, evaluate, trace_penalty
 from gpssm_torch.fused.lanes import WIDTH, load, store
+from gpssm_torch.fused.linalg import cholesky, copy, copy_rows, multiply, solve_rows
 from gpssm_torch.fused.proposal import draw_gaussian
+from gpssm_torch.fused.sigma_points import place_sigma_points, regress, sigma_mean
+from gpssm_torch.fused.splicing import spliced
 from gpssm_torch.runtime.jit import entry, inner
 
 
-class Pass(NamedTuple):
-    """`kalman.GaussianPass` for one sequence. A filter alone keeps one row, and no backward model."""
+class PackedGaussianPass(NamedTuple):
+    """The filter at each row, and the backward model x[t] = offsets[t] + gains[t] x[t + 1] + noise_roots[t] ε.
 
-    means: np.ndarray
-    roots: np.ndarray
-    offsets: np.ndarray
-    gains: np.ndarray
-    noise_roots: np.ndarray
+    To keep only the last row's filter, give it one row. To skip the backward model, give that none.
+    """
+
+    means: np.ndarray  # (T, D)
+    roots: np.ndarray  # (T, D, D)
+    offsets: np.ndarray  # (T − 1, D)
+    gains: np.ndarray  # (T − 1, D, D)
+    noise_roots: np.ndarray  # (T − 1, D, D)
 
 
-class Scratch(NamedTuple):
-    slope: np.ndarray  # (D, D)
-    misfit: np.ndarray  # (D, D + 1)
-    whitened: np.ndarray  # (D, D)
-    penalties: np.ndarray  # (sigma points padded,)
+class KalmanScratch(NamedTuple):
+    slope: np.ndarray  # (D, D): F
+    misfit: np.ndarray  # (D, D + 1), as in `regress`
+    whitened_slope: np.ndarray  # (D, D): W
+    penalties: np.ndarray  # (2D + 1 padded,): at the sigma points
+
+
+@spliced
+def _mean_penalty(step: GPEvaluation, penalties: np.ndarray, size: int) -> float:
+    for n in range(0, len(penalties), WIDTH):
+        store(penalties, n, trace_penalty(step.variance, step.charged, n))
+    return sigma_mean(penalties, size)
 
 
 @inner
-def _predict(moments: Moments, scratch: Scratch, belief: Belief) -> None:
-    """Make the belief's prior the next state's moments, from the GP's results at the sigma points."""
-    size = len(belief.mean)
+def _predict(step: GPEvaluation, scratch: KalmanScratch, belief: PackedBelief) -> None:
+    """Make the belief's prior that of the next row, from the transition's `step` at the sigma points."""
+    size = len(belief.prior_mean)
+    slope = scratch.slope
+    misfit = scratch.misfit
+    covariance = belief.prior_root  # factorised in place
     for i in range(size):
-        belief.mean[i] = regress(moments.mean[i], scratch.slope[i], scratch.misfit[i])
+        belief.prior_mean[i] = regress(step.mean[i], slope[i], misfit[i])
         for j in range(i + 1):
-            value = scratch.misfit[i, size] * scratch.misfit[j, size]
+            element = misfit[i, size] * misfit[j, size]
             for k in range(size):
-                value += scratch.slope[i, k] * scratch.slope[j, k] + scratch.misfit[i, k] * scratch.misfit[j, k]
-            belief.root[i, j] = value
-        belief.root[i, i] += sigma_mean(moments.variance[i], size)
-    factorise(belief.root)
+                element += slope[i, k] * slope[j, k] + misfit[i, k] * misfit[j, k]
+            covariance[i, j] = element
+        covariance[i, i] += sigma_mean(step.variance[i], size)
+    cholesky(covariance)
 
 
 @inner
-def _link(belief: Belief, scratch: Scratch, offset: np.ndarray, gain: np.ndarray, noise_root: np.ndarray) -> None:
-    """The distribution of the last row's state given this one's. The belief holds that posterior, and this prior."""
-    size, whitened, rest = len(offset), scratch.whitened, belief.factor
+def _backward_model(
+    belief: PackedBelief, scratch: KalmanScratch, offset: np.ndarray, gain: np.ndarray, noise_root: np.ndarray
+) -> None:
+    """The law of one row's state given the next. The belief holds that row's posterior, and the next row's prior."""
+    size = len(offset)
+    whitened = scratch.whitened_slope
     for i in range(size):
         for j in range(size):
             whitened[i, j] = scratch.slope[j, i]
-    solve_rows(belief.root, whitened)
+    solve_rows(belief.prior_root, whitened)
+
+    unexplained = belief.scratch_matrix  # I − W Wᵀ, and then its factor
     for i in range(size):
         for j in range(i + 1):
-            rest[i, j] = 1.0 if i == j else 0.0
+            unexplained[i, j] = 1.0 if i == j else 0.0
             for k in range(size):
-                rest[i, j] -= whitened[i, k] * whitened[j, k]
-    factorise(rest)
-    multiply(belief.new_root, rest, noise_root)
-    multiply(belief.new_root, whitened, gain)
+                unexplained[i, j] -= whitened[i, k] * whitened[j, k]
+    cholesky(unexplained)
+    multiply(belief.posterior_root, unexplained, noise_root)
+
+    multiply(belief.posterior_root, whitened, gain)
     for r in range(size):
-        offset[r] = belief.new_mean[r]
-        for i in range(size - 1, -1, -1):
+        offset[r] = belief.posterior_mean[r]
+        for i in range(size - 1, -1, -1):  # gain ← gain L⁻¹, by back substitution
             for k in range(i + 1, size):
-                gain[r, i] -= gain[r, k] * belief.root[k, i]
-            gain[r, i] /= belief.root[i, i]
-            offset[r] -= gain[r, i] * belief.mean[i]
+                gain[r, i] -= gain[r, k] * belief.prior_root[k, i]
+            gain[r, i] /= belief.prior_root[i, i]
+            offset[r] -= gain[r, i] * belief.prior_mean[i]
 
 
 @entry
 def run_filter(
     gp: PackedGP,
-    moments: Moments,
+    step: GPEvaluation,
     inputs: np.ndarray,
     emission: PackedEmission,
     emission_gp: PackedGP,
-    emission_moments: Moments,
-    plane: Linearised,
-    belief: Belief,
+    emission_evaluation: GPEvaluation,
+    plane: LinearisedEmission,
+    belief: PackedBelief,
     started: bool,
-    result: Pass,
-    scratch: Scratch,
+    result: PackedGaussianPass,
+    scratch: KalmanScratch,
     stop: np.ndarray,
     log_evidence: np.ndarray,
 ) -> None:
@@ -102,34 +125,39 @@ def run_filter(
             return
         penalty = 0.0
         if t > 0:
-            place_sigma_points(belief.new_mean, belief.new_root, plane.points)
-            evaluate(gp, plane.points, inputs[t - 1], moments)
-            for n in range(0, len(scratch.penalties), WIDTH):
-                store(scratch.penalties, n, trace_penalty(moments.variance, moments.charged, n))
-            penalty = sigma_mean(scratch.penalties, len(belief.mean))
-            _predict(moments, scratch, belief)
+            place_sigma_points(belief.posterior_mean, belief.posterior_root, plane.sigma_points)
+            evaluate(gp, plane.sigma_points, inputs[t - 1], step)
+            penalty = _mean_penalty(step, scratch.penalties, len(belief.prior_mean))
+            _predict(step, scratch, belief)
             if len(result.gains) > 0:
-                _link(belief, scratch, result.offsets[t - 1], result.gains[t - 1], result.noise_roots[t - 1])
+                _backward_model(belief, scratch, result.offsets[t - 1], result.gains[t - 1], result.noise_roots[t - 1])
         if t == 0 and started:
-            copy(belief.mean, belief.new_mean)
-            copy_rows(belief.root, belief.new_root)
+            copy(belief.prior_mean, belief.posterior_mean)
+            copy_rows(belief.prior_root, belief.posterior_root)
         else:
-            value = find_site(emission, emission_gp, emission_moments, t, plane, belief)
-            log_evidence[t] = condition(belief, value) - penalty
-        copy(belief.new_mean, result.means[t % len(result.means)])
-        copy_rows(belief.new_root, result.roots[t % len(result.means)])
+            site_value = find_site(emission, emission_gp, emission_evaluation, t, plane, belief)
+            log_evidence[t] = condition(belief, site_value) - penalty
+        row = t % len(result.means)
+        copy(belief.posterior_mean, result.means[row])
+        copy_rows(belief.posterior_root, result.roots[row])
 
 
 @entry
 def sample_paths(
-    result: Pass, causal: bool, counter: np.ndarray, stop: np.ndarray, work: np.ndarray, states: np.ndarray
+    result: PackedGaussianPass,
+    causal: bool,
+    counter: np.ndarray,
+    stop: np.ndarray,
+    work: np.ndarray,
+    states: np.ndarray,
 ) -> None:
     """Fill `states` (S, T, D) from the smoother, or if `causal` from the filter. `work` is (2, D, S padded)."""
     last = len(result.means) - 1
     for t in range(last, -1, -1):
         if stop[0]:
             return
-        x, later = work[t % 2], work[1 - t % 2]
+        x = work[t % 2]
+        x_next = work[1 - t % 2]
         if causal or t == last:
             draw_gaussian(result.means[t], result.roots[t], counter, x)
         else:
@@ -137,7 +165,7 @@ def sample_paths(
             for i in range(len(x)):
                 for k in range(len(x)):
                     for n in range(0, x.shape[1], WIDTH):
-                        store(x, (i, n), load(x, (i, n)) + load(later, (k, n)) * result.gains[t, i, k])
+                        store(x, (i, n), load(x, (i, n)) + load(x_next, (k, n)) * result.gains[t, i, k])
         for s in range(len(states)):
             for i in range(len(x)):
                 states[s, t, i] = x[i, s]

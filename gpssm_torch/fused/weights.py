@@ -1,21 +1,23 @@
-"""Particle weights: normalising them, and drawing from them."""
+"""Particle weights: normalising them, and drawing from them. Padding has a log weight of −∞."""
 
 import math
 
 import numpy as np
 
-from gpssm_torch.fused.functions import at_least, exp, fill, largest, total
-from gpssm_torch.fused.lanes import WIDTH, load, store
+from gpssm_torch.fused.functions import at_least, exp, fill, first_lane, largest, total
+from gpssm_torch.fused.lanes import WIDTH, load, store, uniform
 from gpssm_torch.runtime.jit import inner
 
 
 @inner
 def normalise(log_weights: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """Write the normalised weights. Return the log of their former sum, and the effective sample size."""
+    """Write the normalised weights. Return log Σ w, and the effective sample size (Σ w)² / Σ w²."""
     peaks = fill(-math.inf)
     for n in range(0, len(weights), WIDTH):
         peaks = at_least(peaks, load(log_weights, n))
-    peak, sums, squares = largest(peaks), fill(0.0), fill(0.0)
+    peak = largest(peaks)
+    sums = fill(0.0)
+    squares = fill(0.0)
     for n in range(0, len(weights), WIDTH):
         weight = exp(load(log_weights, n) - peak)
         store(weights, n, weight)
@@ -28,12 +30,15 @@ def normalise(log_weights: np.ndarray, weights: np.ndarray) -> tuple[float, floa
 
 
 @inner
-def resample(weights: np.ndarray, count: int, phase: float, parents: np.ndarray) -> None:
-    """Systematic resampling. Each particle marks where its successor's offspring start, and a running maximum fills
-    the rest: the usual search loop would mispredict a branch for every particle."""
+def resample(weights: np.ndarray, count: int, counter: np.ndarray, parents: np.ndarray) -> None:
+    """Systematic resampling (Kitagawa, 1996) of the first `count` particles.
+
+    Each particle marks where the next one's offspring start, and a running maximum fills the rest. The usual search
+    loop would mispredict a branch for every particle.
+    """
     for n in range(len(parents)):
         parents[n] = 0
-    position = phase
+    position = first_lane(uniform(counter))
     for n in range(count - 1):
         position += weights[n] * count
         if position < count:
@@ -46,14 +51,17 @@ def resample(weights: np.ndarray, count: int, phase: float, parents: np.ndarray)
 
 @inner
 def accumulate(weights: np.ndarray) -> None:
+    """Replace the weights with their cumulative sums."""
     for n in range(1, len(weights)):
         weights[n] += weights[n - 1]
 
 
 @inner
-def search(cumulative: np.ndarray, count: int, level: float) -> int:
-    """The first of `count` indices whose cumulative weight reaches `level`."""
-    low, high = 0, count - 1
+def draw_index(cumulative: np.ndarray, count: int, counter: np.ndarray) -> int:
+    """One of the first `count` indices, drawn by bisecting their `cumulative` weights."""
+    level = first_lane(uniform(counter))
+    low = 0
+    high = count - 1
     while low < high:
         middle = (low + high) // 2
         if cumulative[middle] < level:

@@ -9,7 +9,7 @@ from gpytorch import kernels
 
 import gpssm_torch as gpssm
 from gpssm_torch.fused import gp as fused_gp
-from gpssm_torch.fused.arrays import moments_for
+from gpssm_torch.fused.arrays import evaluation_for
 from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.smoothers.cpu import packing
 
@@ -125,7 +125,7 @@ def test_the_fused_gp_is_gpytorchs(kernel, width):
     size = transition.state_dim
     z[:, size:], z[-1, 0], z[-2, 0] = 0.4, 1e4, torch.nan
     packed = packing.pack_dynamics(transition.dynamics()).gp
-    out = moments_for(packed, 16)
+    out = evaluation_for(packed, 16)
     evaluate(packed, z[:, :size].T.contiguous().numpy(), z[0, size:].numpy(), out)
     with torch.no_grad():
         expected = transition.gp(z[:-2])

@@ -1,15 +1,18 @@
 """The arrays that the kernels need to sweep one sequence. They can be kept, and swept again with other rows."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpssm_torch.fused import kalman, particles, paths
-from gpssm_torch.fused.arrays import carve, moments_for, padded
-from gpssm_torch.fused.belief import Belief
-from gpssm_torch.fused.emission import Linearised, PackedEmission
+from gpssm_torch.fused.arrays import carve, evaluation_for, padded
+from gpssm_torch.fused.belief import PackedBelief
+from gpssm_torch.fused.emission import LinearisedEmission, PackedEmission
+from gpssm_torch.fused.gp import GPEvaluation, PackedGP
 from gpssm_torch.fused.lanes import WIDTH
+from gpssm_torch.fused.linalg import ABSOLUTE_JITTER, RELATIVE_JITTER
+from gpssm_torch.fused.sigma_points import LEAST_SQUARED_RADIUS
 from gpssm_torch.runtime.threads import stop_flag
 from gpssm_torch.smoothers.auxiliary import EmissionModel
 from gpssm_torch.smoothers.cpu.packing import dense, pack_dynamics, pack_emission_gp
@@ -24,7 +27,7 @@ class Plan(NamedTuple):
     adapted: bool
     lag: int  # negative for backward simulation
     burn_in: int  # negative unless this is particle Gibbs
-    rescue_below: float
+    rescue_below: float  # an effective sample size
 
 
 class Results(NamedTuple):
@@ -36,113 +39,250 @@ class Results(NamedTuple):
     ess: np.ndarray  # (T,)
 
 
+class EmissionRows(NamedTuple):
+    """The fields of `PackedEmission` that have rows, for B sequences."""
+
+    offsets: np.ndarray  # (B, T, E)
+    values: np.ndarray  # (B, T, E)
+    observed: np.ndarray  # (B, T, E)
+    constants: np.ndarray  # (B, T)
+
+
+class FilterArguments(NamedTuple):
+    """The arguments that both filters' kernels start with."""
+
+    gp: PackedGP
+    step: GPEvaluation
+    inputs: np.ndarray
+    emission: PackedEmission
+    emission_gp: PackedGP
+    emission_evaluation: GPEvaluation
+    plane: LinearisedEmission
+    belief: PackedBelief
+
+
+def _num_sigma_points(size: int) -> int:
+    """With padding."""
+    return padded(2 * size + 1)
+
+
+def _empty_belief(size: int) -> PackedBelief:
+    vector = (size,)
+    matrix = (size, size)
+    gaussian = (vector, matrix)
+    site = (vector, vector, matrix)
+    scratch = (matrix, vector)
+    return PackedBelief(*carve(*gaussian, *site, *gaussian, *scratch))
+
+
+def _empty_plane(size: int, channels: int) -> LinearisedEmission:
+    by_channel = [(channels,)] * 6
+    sigma_points = (size, _num_sigma_points(size))
+    misfit = (size + 1,)
+    return LinearisedEmission(*carve((size, channels), *by_channel, sigma_points, misfit))
+
+
+def _set_prior(belief: PackedBelief, mean: np.ndarray, covariance: np.ndarray) -> None:
+    jitter = RELATIVE_JITTER * covariance.diagonal() + ABSOLUTE_JITTER
+    belief.prior_mean[:] = mean
+    belief.prior_root[:] = np.linalg.cholesky(covariance + np.diag(jitter))
+
+
 class Packed:
-    """A model's arrays, from which each sequence takes the arguments that both filters start with."""
+    """A model of `batch` sequences with up to `steps` rows and `size` states, as arrays that its sequences share."""
 
     def __init__(self, model: EmissionModel) -> None:
-        emission = model.observations
-        self.lengths, self.family, self.exact_sites = model.lengths, emission.family, model.exact_sites
+        self.lengths = model.lengths
+        self.inputs = dense(model.inputs)
+        self.initial_mean = dense(model.initial_mean)
+        self.initial_covariance = dense(model.initial_covariance)
         self.dynamics = pack_dynamics(model.dynamics)
+        self.batch = len(self.lengths)
+        self.steps = self.inputs.shape[1]
+        self.size = len(self.initial_mean)
+
+        emission = model.observations
+        self.family = emission.family
+        self.shape = dense(emission.family.shape)
+        self.exact_sites = model.exact_sites
         self.emission_gp = pack_emission_gp(emission.function, emission.predictive)
-        self.inputs, self.shape, matrix = map(dense, (model.inputs, self.family.shape, emission.function.matrix))
-        (self.matrix,) = carve((matrix.shape[1], padded(len(matrix))))
-        self.matrix[:, : len(matrix)] = matrix.T
-        self.rows = [dense(part) for part in (emission.offsets, emission.values, emission.observed, emission.constants)]
-        self.initial = dense(model.initial_mean), dense(model.initial_covariance)
-        self.batch, self.steps, self.size = len(self.lengths), self.inputs.shape[1], len(self.initial[0])
-
-    def arguments(self, b: int, count: int) -> list[Any]:
-        """For sequence b and `count` points, padded. The last one is the belief."""
-        length, size, channels, family = self.lengths[b], self.size, self.matrix.shape[1], self.family
-        rows = (part[b, :length] for part in self.rows)
-        emission = PackedEmission(
-            family.code, family.newton_steps, family.blurred, float(family.dof), self.shape, self.matrix, *rows
+        channels = len(emission.function.matrix)
+        (self.matrix,) = carve((self.size, padded(channels)))
+        self.matrix[:, :channels] = dense(emission.function.matrix).T
+        self.rows = EmissionRows(
+            dense(emission.offsets), dense(emission.values), dense(emission.observed), dense(emission.constants)
         )
-        vector, matrix, sigma, gp = (size,), (size, size), padded(2 * size + 1), self.dynamics.gp
-        belief = Belief(*carve(vector, matrix, vector, vector, matrix, vector, matrix, matrix, vector))
-        plane = Linearised(*carve((size, channels), *[(channels,)] * 6, (size, sigma), (size + 1,)))
-        moments, emission_moments = moments_for(gp, count), moments_for(self.emission_gp, max(count, sigma))
-        return [gp, moments, self.inputs[b, :length], emission, self.emission_gp, emission_moments, plane, belief]
 
+    def _emission(self, b: int) -> PackedEmission:
+        length = self.lengths[b]
+        return PackedEmission(
+            family=self.family.code,
+            newton_steps=self.family.newton_steps,
+            blurred=self.family.blurred,
+            dof=float(self.family.dof),
+            shape=self.shape,
+            matrix=self.matrix,
+            offsets=self.rows.offsets[b, :length],
+            values=self.rows.values[b, :length],
+            observed=self.rows.observed[b, :length],
+            constants=self.rows.constants[b, :length],
+        )
 
-def _set_prior(belief: Belief, mean: np.ndarray, covariance: np.ndarray) -> None:
-    belief.mean[:] = mean
-    belief.root[:] = np.linalg.cholesky(covariance + np.diag(1e-10 * covariance.diagonal() + 1e-14))
+    def arguments(self, b: int, count: int) -> FilterArguments:
+        """For sequence b and `count` (padded) points: views of its rows, and new scratch space."""
+        emission_count = max(count, _num_sigma_points(self.size))  # sites need sigma points in either filter
+        return FilterArguments(
+            gp=self.dynamics.gp,
+            step=evaluation_for(self.dynamics.gp, count),
+            inputs=self.inputs[b, : self.lengths[b]],
+            emission=self._emission(b),
+            emission_gp=self.emission_gp,
+            emission_evaluation=evaluation_for(self.emission_gp, emission_count),
+            plane=_empty_plane(self.size, self.matrix.shape[1]),
+            belief=_empty_belief(self.size),
+        )
 
 
 class ParticleSequence:
     """Particle sweeps of sequence b, for `num_samples` paths."""
 
     def __init__(self, packed: Packed, b: int, num_samples: int, plan: Plan) -> None:
-        self.packed, self.plan, self.length = packed, plan, packed.lengths[b]
-        rows, size, width = self.length if num_samples else 2, packed.size, padded(plan.particles)
-        cloud, row = (rows, size, width), (rows, width)
-        x, log_weights, means, stds, lookaheads, self.work = carve(cloud, row, cloud, cloud, row, (4, WIDTH))
-        self.trace = particles.Trace(x, log_weights, np.zeros(row, np.uint32), means, stds, lookaheads)
-        self.scratch = particles.Scratch(*carve(*[(width,)] * 4, (size + 1, size, WIDTH)))
+        self.packed = packed
+        self.plan = plan
+        self.count = int(plan.particles)  # a NumPy integer of another width would compile the kernels again
+        self.length = packed.lengths[b]
+        rows = self.length if num_samples > 0 else 2  # a filter alone needs only the row before
+        size = packed.size
+        width = padded(self.count)
+
+        by_state = (rows, size, width)
+        by_particle = (rows, width)
+        points, log_weights, means, stds, lookaheads, self.work = carve(
+            by_state, by_particle, by_state, by_state, by_particle, paths.WORK_SHAPE
+        )
+        parents = np.zeros(by_particle, np.uint32)
+        self.trace = particles.PackedTrace(points, log_weights, parents, means, stds, lookaheads)
+        vector = (width,)
+        self.scratch = particles.ParticleScratch(*carve(vector, vector, vector, vector, (size + 1, size, WIDTH)))
         self.arguments = packed.arguments(b, width)
 
     def sweep(self, start: ArrayCloud | None, counter: np.ndarray, out: Results) -> ArrayCloud:
         """Fill `out`, and return the filter at the last row."""
-        count, last = self.plan.particles, (self.length - 1) % len(self.trace.points)
-        self._filter(start, np.empty((0, self.packed.size)), counter, out.log_evidence, out.ess)
-        cloud = self.trace.points[last, :, :count].T.copy(), self.trace.log_weights[last, :count].copy()
+        no_reference = np.empty((0, self.packed.size))
+        self._filter(start, no_reference, counter, out.log_evidence, out.ess)
+        last = (self.length - 1) % len(self.trace.points)
+        points = self.trace.points[last, :, : self.count].T.copy()
+        log_weights = self.trace.log_weights[last, : self.count].copy()
         if self.plan.burn_in >= 0:
-            path, ignored = np.zeros_like(out.states[:1]), np.empty_like(out.ess)
-            self._sample(True, counter, path, out.successors)
-            for link in range(-self.plan.burn_in, len(out.states)):
-                self._filter(None, path[0], counter, ignored, ignored)
-                self._sample(False, counter, path, out.successors)
-                out.states[max(link, 0)] = path[0]
-        elif len(out.states):
-            self._sample(True, counter, out.states, out.successors)
-        return cloud
+            self._run_gibbs(counter, out)
+        elif len(out.states) > 0:
+            self._sample(counter, out.states, out.successors, reselect=True)
+        return points, log_weights
 
-    def _filter(self, start: ArrayCloud | None, reference: np.ndarray, counter: np.ndarray, *out: np.ndarray) -> None:
-        plan, trace, count = self.plan, self.trace, int(self.plan.particles)
+    def _run_gibbs(self, counter: np.ndarray, out: Results) -> None:
+        """A chain of paths that starts from the trace. Each is the reference of the filter that draws the next."""
+        path = np.zeros_like(out.states[:1])
+        discarded = np.empty_like(out.ess)
+        self._sample(counter, path, out.successors, reselect=True)
+        for sample in range(-self.plan.burn_in, len(out.states)):
+            self._filter(None, path[0], counter, discarded, discarded)
+            self._sample(counter, path, out.successors, reselect=False)  # the filter has sampled the ancestors
+            if sample >= 0:
+                out.states[sample] = path[0]
+
+    def _start_from(self, start: ArrayCloud) -> None:
+        """Fill row 0 with equally weighted particles, at evenly spaced quantiles of the cloud's weights."""
+        points, log_weights = start
+        count = self.count
+        cumulative = np.exp(log_weights).cumsum()
+        levels = np.arange(0.5, count) * (cumulative[-1] / count)
+        chosen = cumulative[:-1].searchsorted(levels)
+        self.trace.points[0, :, :count] = points[chosen].T
+        self.trace.log_weights[0, :count] = -math.log(count)
+        self.trace.log_weights[0, count:] = -math.inf
+
+    def _filter(
+        self,
+        start: ArrayCloud | None,
+        reference: np.ndarray,
+        counter: np.ndarray,
+        log_evidence: np.ndarray,
+        ess: np.ndarray,
+    ) -> None:
         if start is None:
-            _set_prior(self.arguments[-1], *self.packed.initial)
+            _set_prior(self.arguments.belief, self.packed.initial_mean, self.packed.initial_covariance)
         else:
-            cumulative = np.exp(start[1]).cumsum()
-            chosen = cumulative[:-1].searchsorted(np.arange(0.5, count) * (cumulative[-1] / count))
-            trace.points[0, :, :count] = start[0][chosen].T
-            trace.log_weights[0, :count], trace.log_weights[0, count:] = -math.log(count), -math.inf
-        options = particles.Options(count, plan.adapted, self.packed.exact_sites, plan.rescue_below, start is not None)
-        particles.run_filter(*self.arguments, options, trace, self.scratch, reference, counter, stop_flag(), *out)
+            self._start_from(start)
+        options = particles.ParticleOptions(
+            particles=self.count,
+            adapted=self.plan.adapted,
+            exact_sites=self.packed.exact_sites,
+            rescue_below=self.plan.rescue_below,
+            started=start is not None,
+        )
+        particles.run_filter(
+            *self.arguments, options, self.trace, self.scratch, reference, counter, stop_flag(), log_evidence, ess
+        )
 
-    def _sample(self, reselect: bool, counter: np.ndarray, states: np.ndarray, successors: np.ndarray) -> None:
-        count, lag = int(self.plan.particles), int(self.plan.lag)
-        spare = self.scratch.weights, self.work, np.zeros(len(states), np.int64)
-        paths.sample_paths(self.trace, count, lag, reselect, counter, stop_flag(), *spare, states, successors)
+    def _sample(self, counter: np.ndarray, states: np.ndarray, successors: np.ndarray, *, reselect: bool) -> None:
+        lag = int(self.plan.lag)
+        indices = np.zeros(len(states), np.int64)
+        scratch = (self.scratch.weights, self.work, indices)
+        paths.sample_paths(self.trace, self.count, lag, reselect, counter, stop_flag(), *scratch, states, successors)
+
+
+def _standard_sigma_points(size: int) -> ArrayCloud:
+    """The rule of `fused/sigma_points.py` for N(0, I), as a cloud."""
+    squared_radius = max(size, LEAST_SQUARED_RADIUS)
+    directions = np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
+    log_weights = np.full(2 * size + 1, math.log(0.5 / squared_radius))
+    log_weights[0] = math.log(1 - size / squared_radius) if size < squared_radius else -math.inf
+    return math.sqrt(squared_radius) * directions, log_weights
+
+
+def _mean_and_covariance(cloud: ArrayCloud) -> tuple[np.ndarray, np.ndarray]:
+    points, log_weights = cloud
+    weights = np.exp(log_weights)
+    mean = weights @ points / weights.sum()
+    centred = points - mean
+    return mean, (centred.T * weights) @ centred
 
 
 class KalmanSequence:
     """Kalman sweeps of sequence b, for `num_samples` paths. `result` holds the last one's moments."""
 
     def __init__(self, packed: Packed, b: int, num_samples: int, causal: bool) -> None:
-        self.packed, self.causal, size = packed, causal, packed.size
-        rows, sigma, reach = packed.lengths[b] if num_samples else 1, padded(2 * size + 1), max(size, 3)
-        links = 0 if causal else rows - 1
-        shapes = (rows, size), (rows, size, size), (links, size), (links, size, size), (links, size, size)
-        self.result = kalman.Pass(*map(np.zeros, shapes))
-        self.scratch = kalman.Scratch(*carve((size, size), (size, size + 1), (size, size), (sigma,)))
-        self.arguments, (self.work,) = packed.arguments(b, sigma), carve((2, size, padded(num_samples)))
-        self.nodes = math.sqrt(reach) * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
-        self.log_weights = np.full(2 * size + 1, math.log(0.5 / reach))
-        self.log_weights[0] = math.log(1 - size / reach) if size < reach else -math.inf
+        self.packed = packed
+        self.causal = causal
+        size = packed.size
+        rows = packed.lengths[b] if num_samples > 0 else 1
+        backward_rows = 0 if causal else rows - 1
+        self.result = kalman.PackedGaussianPass(
+            means=np.zeros((rows, size)),
+            roots=np.zeros((rows, size, size)),
+            offsets=np.zeros((backward_rows, size)),
+            gains=np.zeros((backward_rows, size, size)),
+            noise_roots=np.zeros((backward_rows, size, size)),
+        )
+        count = _num_sigma_points(size)
+        self.scratch = kalman.KalmanScratch(*carve((size, size), (size, size + 1), (size, size), (count,)))
+        self.arguments = packed.arguments(b, count)
+        (self.work,) = carve((2, size, padded(num_samples)))
+        self.nodes, self.log_weights = _standard_sigma_points(size)
 
     def filter(self, start: ArrayCloud | None, log_evidence: np.ndarray) -> None:
-        mean, covariance = self.packed.initial
-        if start is not None:
-            weights = np.exp(start[1])
-            mean = weights @ start[0] / weights.sum()
-            covariance = ((start[0] - mean).T * weights) @ (start[0] - mean)
-        _set_prior(self.arguments[-1], mean, covariance)
-        kalman.run_filter(*self.arguments, start is not None, self.result, self.scratch, stop_flag(), log_evidence)
+        """Fill `result` and `log_evidence` (T,). A `start` is the filter at row 0."""
+        started = start is not None
+        if start is None:
+            _set_prior(self.arguments.belief, self.packed.initial_mean, self.packed.initial_covariance)
+        else:
+            _set_prior(self.arguments.belief, *_mean_and_covariance(start))
+        kalman.run_filter(*self.arguments, started, self.result, self.scratch, stop_flag(), log_evidence)
 
     def sweep(self, start: ArrayCloud | None, counter: np.ndarray, out: Results) -> ArrayCloud:
         """Fill `out`, and return the filter at the last row, as sigma points."""
         self.filter(start, out.log_evidence)
-        if len(out.states):
+        if len(out.states) > 0:
             kalman.sample_paths(self.result, self.causal, counter, stop_flag(), self.work, out.states)
-        return self.result.means[-1] + self.nodes @ self.result.roots[-1].T, self.log_weights.copy()
+        points = self.result.means[-1] + self.nodes @ self.result.roots[-1].T
+        return points, self.log_weights.copy()
