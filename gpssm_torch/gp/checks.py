@@ -74,8 +74,7 @@ def check_mean(mean: Mean, input_dim: int, output_dim: int) -> None:
     except (RuntimeError, IndexError) as error:
         raise ValueError(f"mean must accept {input_dim} inputs, the states and then the inputs: {error}") from error
 
-    name = type(mean).__name__
     one_value_per_row = shape[-1] == rows and _is_shared_or_per_output(shape[:-1], output_dim)
-    gives_derivatives = "Grad" in name
-    if not one_value_per_row or gives_derivatives:
+    if not one_value_per_row:
+        name = type(mean).__name__
         raise ValueError(f"mean cannot be a {name}: {SEVERAL_VALUES}. Use a batch_shape of ({output_dim},).")

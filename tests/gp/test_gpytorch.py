@@ -109,3 +109,10 @@ def test_a_sum_draws_whole_functions_with_its_own_covariance(name):
         expected = gp.forward(z).covariance_matrix[0]
     scale = expected.diagonal().sqrt().outer(expected.diagonal().sqrt())
     torch.testing.assert_close(draws.T.cov() / scale, expected / scale, atol=0.06, rtol=0)
+
+
+def test_a_mean_is_judged_by_its_values_and_not_by_its_name():
+    class GradualMean(m.ConstantMean):
+        pass
+
+    assert isinstance(gpssm.Transition(2, mean=GradualMean()).gp.mean_module, GradualMean)
