@@ -7,13 +7,12 @@ import numpy as np
 from gpssm_torch.data.regression import ridge
 from gpssm_torch.training.refine.estimate import Estimate, Rows
 from gpssm_torch.training.refine.maps import Map
+from gpssm_torch.training.refine.riccati import steady_filter
 
 # First guesses, which the descent moves.
 GP_SHARE = 0.3  # a new GP's amplitude, as a share of the deviation of what it adds to
 LENGTHSCALE = 1.2  # a new GP's, in each input's deviations and times the root of the number of inputs
 SENSOR_SHARE = 0.3  # of the process noise that a channel sees. Guessed states follow the readings, and hide their noise
-
-RICCATI_STEPS = 100
 
 
 def with_kalman_gain(estimate: Estimate, z: np.ndarray, process: np.ndarray, observation: np.ndarray) -> Estimate:
@@ -21,17 +20,8 @@ def with_kalman_gain(estimate: Estimate, z: np.ndarray, process: np.ndarray, obs
     design = np.c_[z, np.ones(len(z))]
     state_matrix = ridge(design, estimate.transition(z)).T[:, : estimate.size]
     emission_matrix = ridge(design, estimate.emission(z)).T[:, : estimate.size]
-
-    covariance = process.copy()
-    gain = np.zeros(estimate.gain.shape)
-    variances = observation.copy()
-    for _ in range(RICCATI_STEPS):
-        for channel, loading in enumerate(emission_matrix):
-            variances[channel] = loading @ covariance @ loading + observation[channel]
-            gain[:, channel] = covariance @ loading / variances[channel]
-            covariance = covariance - np.outer(gain[:, channel], gain[:, channel] * variances[channel])
-        covariance = state_matrix @ (covariance + covariance.T) @ state_matrix.T / 2 + process
-    return replace(estimate, gain=gain, noise=variances, feedback=True)
+    steady = steady_filter(state_matrix, emission_matrix, process, observation)
+    return replace(estimate, gain=steady.gain, noise=steady.variances, feedback=True)
 
 
 def _regressed_transition(states: np.ndarray, design: np.ndarray, rows: Rows) -> tuple[Map, np.ndarray]:

@@ -12,7 +12,9 @@ import torch
 
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
+from gpssm_torch.smoothers.cpu.packing import dense
 from gpssm_torch.svi import segments
+from gpssm_torch.training.refine.riccati import steady_filter
 from gpssm_torch.training.settings import Settings
 
 # Longer buffers and segments bias a step less, and make it cost more.
@@ -25,28 +27,35 @@ WHOLE_TRIAL_ROWS = 300  # an experiment's trials of up to this length are never 
 UNKNOWN_MEMORY = 10.0  # rows, where the likelihood does not say how informative a row is
 
 RADIUS_RANGE = (0.1, 0.999)  # keeps the memory positive and finite
-RICCATI_STEPS = 200
+
+
+def filter_memory(state_matrix: np.ndarray, information: np.ndarray, process: np.ndarray) -> float:
+    """The rows over which a filter forgets its start, if each row adds this `information` (D, D) about the state."""
+    # Channels of unit noise that give the same information.
+    precisions, directions = np.linalg.eigh(information)
+    emission_matrix = (directions * np.sqrt(precisions.clip(0))).T
+    gain = steady_filter(state_matrix, emission_matrix, process, np.ones(len(precisions))).gain
+
+    closed_loop = state_matrix  # from one filtered error to the next
+    for channel, loading in enumerate(emission_matrix):
+        closed_loop = closed_loop - np.outer(gain[:, channel], loading @ closed_loop)
+    radius = np.abs(np.linalg.eigvals(closed_loop)).max()
+    return -1 / math.log(np.clip(radius, *RADIUS_RANGE))
 
 
 @torch.no_grad()
-def _filter_memory(model: GPSSM, pilot: Series) -> float:
-    """The rows over which the filter of the model's linear part forgets its start."""
+def _linear_memory(model: GPSSM, pilot: Series) -> float:
+    """The memory of the filter of the model's linear part."""
     transition = model.transition
     information = model.likelihood.information(model.batch(pilot, pilot.whole()))
     if information is None:
         return UNKNOWN_MEMORY
-
-    state_matrix = transition.linear[:, : transition.state_dim]
-    process_noise = torch.nn.functional.pad(transition.log_noise.exp(), (transition.integrators, 0)).diag()
-    identity = torch.eye(transition.state_dim, dtype=torch.float64)
-    covariance = identity
-    for _ in range(RICCATI_STEPS):
-        closed_loop = state_matrix @ torch.linalg.inv(identity + covariance @ information)
-        covariance = closed_loop @ covariance @ state_matrix.T + process_noise
-
-    eigenvalues = torch.linalg.eigvals(closed_loop.nan_to_num(1.0, 1.0, 1.0))
-    radius = np.clip(float(eigenvalues.abs().max()), *RADIUS_RANGE)
-    return -1 / math.log(radius)
+    state_matrix = dense(transition.linear[:, : transition.state_dim])
+    process = np.diag(np.pad(dense(transition.log_noise.exp()), (transition.integrators, 0)))
+    matrices = (state_matrix, dense(information), process)
+    if not all(np.isfinite(matrix).all() for matrix in matrices):  # training reports such a model
+        return UNKNOWN_MEMORY
+    return filter_memory(*matrices)
 
 
 def _smooths_everything(series: Series, settings: Settings, cheap_rows: bool) -> bool:
@@ -76,7 +85,7 @@ def choose_segments(model: GPSSM, series: Series, settings: Settings, cheap_rows
 
     buffer = settings.buffer
     if not buffer:
-        memory = _filter_memory(model, segments.pilot(series))
+        memory = _linear_memory(model, segments.pilot(series))
         buffer = int(np.clip(MEMORIES_PER_BUFFER * memory, *BUFFER_RANGE))
 
     length = settings.segment_length
