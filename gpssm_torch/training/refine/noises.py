@@ -1,10 +1,4 @@
-"""The process and observation noises under which an estimate's Kalman filter best explains the data.
-
-Their logarithms θ are found by Fisher scoring on finite differences. For a filter's errors e with variances s, the
-information is (Harvey, 1989)
-
-    I = Σ (de/dθ)(de/dθ)ᵀ / s + ½ (d log s/dθ)(d log s/dθ)ᵀ
-"""
+"""The process and observation noises under which an estimate's Kalman filter best explains the data."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,16 +8,12 @@ import numpy as np
 
 from gpssm_torch.training.refine.descent import LEAST_VARIANCE
 from gpssm_torch.training.refine.estimate import Estimate, Predictions, Rows
+from gpssm_torch.training.refine.scoring import Effort, GaussianErrors, most_likely
 
 MOST_VALUES = 2000  # observed values, which give a variance to a few per cent
 GUESS_PRECISION = 0.04  # of a prior around each guessed log variance, which holds one that the data leave open
 MOST_PROCESS_SHARE = 0.1  # of the variance of a state's steps, in the first guess
 LEAST_PROCESS_NOISE = 1e-14
-
-SCORING_STEPS = 8
-NUDGE = 0.01  # in a logarithm, for finite differences
-DAMPINGS = np.array([0.03, 0.3, 3, 30])  # times the largest gradient, tried in turn
-LONGEST_STEP = 3  # in a logarithm
 
 
 class Noises(NamedTuple):
@@ -54,6 +44,11 @@ class Known(NamedTuple):
 
     values: Noises
     penalty: Callable[[Noises], float]
+
+
+def observed_errors(result: Predictions, rows: Rows) -> GaussianErrors:
+    observed = ~np.isnan(rows.outputs)
+    return GaussianErrors(result.loss, result.errors[observed], result.variances[observed])
 
 
 def _first_guess(estimate: Estimate, rows: Rows) -> Noises:
@@ -90,8 +85,8 @@ def fit_noises(estimate: Estimate, rows: Rows, known: Known | None = None) -> No
         variances[free] = np.exp(log_variances)
         return Noises(variances[: estimate.size], variances[estimate.size :])
 
-    def run(log_variances: np.ndarray) -> Predictions:
-        return noises_at(log_variances).filter(estimate, rows)
+    def run(log_variances: np.ndarray) -> GaussianErrors:
+        return observed_errors(noises_at(log_variances).filter(estimate, rows), rows)
 
     def penalty(log_variances: np.ndarray) -> float:
         value = GUESS_PRECISION / 2 * ((log_variances - start) ** 2).sum()
@@ -99,60 +94,4 @@ def fit_noises(estimate: Estimate, rows: Rows, known: Known | None = None) -> No
             value += known.penalty(noises_at(log_variances))
         return value
 
-    return noises_at(most_likely(run, penalty, start, ~np.isnan(rows.outputs)))
-
-
-class _Evaluation(NamedTuple):
-    """The penalised loss at one point, and the errors and variances of the observed values."""
-
-    loss: float
-    errors: np.ndarray
-    variances: np.ndarray
-
-    def change_to(self, other: "_Evaluation") -> np.ndarray:
-        """The change in the predictions, scaled so that its square is the information along that move."""
-        in_means = (other.errors - self.errors) / np.sqrt(self.variances)
-        in_variances = np.log(other.variances / self.variances) / 2**0.5
-        return np.r_[in_means, in_variances]
-
-
-def most_likely(
-    run: Callable[[np.ndarray], Predictions],
-    penalty: Callable[[np.ndarray], float],
-    start: np.ndarray,
-    observed: np.ndarray,
-    settled: float = 2.0,
-) -> np.ndarray:
-    """Fisher scoring of a filter's few parameters (K,), until a step gains under `settled` nats."""
-    if not len(start):
-        return start
-
-    def evaluate(point: np.ndarray) -> _Evaluation:
-        result = run(point)
-        return _Evaluation(result.loss + penalty(point), result.errors[observed], result.variances[observed])
-
-    point = start
-    current = evaluate(point)
-    nudges = NUDGE * np.eye(len(point))
-    for _ in range(SCORING_STEPS):
-        nudged = [evaluate(point + nudge) for nudge in nudges]
-        gradient = np.array([other.loss - current.loss for other in nudged]) / NUDGE
-        changes = np.array([current.change_to(other) for other in nudged])
-        either_side = np.array([penalty(point + nudge) + penalty(point - nudge) for nudge in nudges])
-        information = (changes @ changes.T + np.diag(np.abs(either_side - 2 * penalty(point)))) / NUDGE**2
-        if not np.isfinite(information.sum() + gradient.sum()):
-            break
-        for damping in np.abs(gradient).max() * DAMPINGS + 1e-6:
-            damped = information + damping * np.eye(len(point))
-            step = -np.linalg.solve(damped, gradient).clip(-LONGEST_STEP, LONGEST_STEP)
-            proposed = evaluate(point + step)
-            if proposed.loss < current.loss:
-                break
-        else:
-            break
-        improvement = current.loss - proposed.loss
-        point = point + step
-        current = proposed
-        if improvement < settled:
-            break
-    return point
+    return noises_at(most_likely(run, penalty, start, Effort()))

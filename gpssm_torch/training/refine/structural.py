@@ -19,9 +19,10 @@ import numpy as np
 
 from gpssm_torch.terms.periods import Season, frequencies_of, without
 from gpssm_torch.training.refine.descent import LEAST_VARIANCE
-from gpssm_torch.training.refine.estimate import Estimate, Predictions, Rows
+from gpssm_torch.training.refine.estimate import Estimate, Rows
 from gpssm_torch.training.refine.maps import Map
-from gpssm_torch.training.refine.noises import LEAST_PROCESS_NOISE, Fit, Noises, most_likely
+from gpssm_torch.training.refine.noises import LEAST_PROCESS_NOISE, Fit, Noises, observed_errors
+from gpssm_torch.training.refine.scoring import Effort, GaussianErrors, most_likely
 
 # Priors.
 LEVEL_VARIANCE = 25.0  # of the first level, in standard units: a trend soon leaves the training range
@@ -33,7 +34,7 @@ LARGEST_CORRELATION = 0.999  # keeps the remainder stationary
 # The fit reads only the latest rows, which bounds its cost.
 MOST_FITTED_ROWS = 1500
 FEWEST_FITTED_CYCLES = 4
-SETTLED = 0.1  # nats in a step
+EFFORT = Effort(settled=0.1)
 
 CORRELATIONS = ("first correlation", "second correlation")
 
@@ -212,12 +213,12 @@ def fit_structure(rows: Rows, seasons: Sequence[Season], form: Form, dof: float,
         observation = values["noise"] + LEAST_VARIANCE if np.isnan(noise) else noise
         return Structure(_blocks(values, harmonics, form, len(rows.first)), periods, observation)
 
-    def run(logs: np.ndarray) -> Predictions:
+    def run(logs: np.ndarray) -> GaussianErrors:
         structure = structure_at(logs)
         fit = assemble(structure.blocks, [0] * len(periods), np.array([structure.observation]), dof)
-        return fit.estimate.run(rows, process=fit.noises.process)
+        return observed_errors(fit.estimate.run(rows, process=fit.noises.process), rows)
 
     def penalty(logs: np.ndarray) -> float:
         return precision @ (logs - start) ** 2 / 2
 
-    return structure_at(most_likely(run, penalty, start, ~np.isnan(rows.outputs), SETTLED))
+    return structure_at(most_likely(run, penalty, start, EFFORT))

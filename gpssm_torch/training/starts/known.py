@@ -6,7 +6,6 @@ of a Gaussian filter. The smoothed states then give the units, the prior on the 
 """
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -27,6 +26,7 @@ from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.svi import segments
 from gpssm_torch.svi.learner import NOISE_FLOOR
 from gpssm_torch.svi.linear import LinearMaps
+from gpssm_torch.training.refine.scoring import Effort, LogDensities, most_likely
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import keeps_origin
 
@@ -35,8 +35,6 @@ MAPS = ("state_matrix", "input_matrix", "state_offset", "emission_matrix", "feed
 
 # Cost. Each step of the fit runs the filter once for each unknown.
 MOST_UNKNOWNS = 80
-STEPS = 25
-SETTLED = 0.05  # nats in a step
 TORCH_ROWS = 1500  # where the filter runs in PyTorch, it gets so many rows,
 TORCH_PIECE_ROWS = 100  # in pieces that run side by side
 
@@ -47,8 +45,9 @@ GP_SHARE = 0.05  # of the process noise: the GP starts small, so that what is kn
 
 IMPOSSIBLE = -1e12  # the log density of a row at which the filter fails
 
-NUDGE = 1e-6
-STEP_LENGTHS = 10  # tried in one line search
+# With little process noise the likelihood is very sharp in the dynamics, so the differences are fine and steps may be
+# damped heavily. A guess from the data can be far from what is known, so steps may also grow.
+EFFORT = Effort(steps=25, settled=0.05, nudge=1e-6, dampings=(0.03, 0.3, 3, 30, 300, 3e3, 3e4), lengthenings=9)
 
 
 def knows_dynamics(model: GPSSM, settings: Settings) -> bool:
@@ -114,45 +113,6 @@ class _Unknowns:
         return scales
 
 
-def _line_search(
-    log_densities: Callable[[np.ndarray], np.ndarray], point: np.ndarray, current: np.ndarray, step: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The best point along `step`, and its rows' log densities. Far from the top a step is too short, so it grows."""
-    best_point = point
-    best = current
-    improved = False
-    length = 1.0
-    for _ in range(STEP_LENGTHS):
-        proposed_point = point + length * step
-        proposed = log_densities(proposed_point)
-        if proposed.sum() > best.sum():
-            best_point = proposed_point
-            best = proposed
-            improved = True
-        elif improved:
-            break
-        length *= 2.5 if improved else 0.3
-    return best_point, best
-
-
-def climb(log_densities: Callable[[np.ndarray], np.ndarray], start: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """The maximum of the sum of the rows' log densities, by the steps of Berndt, Hall, Hall and Hausman (1974)."""
-    if not len(start):
-        return start
-    point = start
-    current = log_densities(point)
-    for _ in range(STEPS):
-        scores = np.nan_to_num([(log_densities(point + NUDGE * move) - current) / NUDGE for move in np.diag(scales)])
-        information = scores @ scores.T
-        damped = information + np.diag(1e-8 * information.diagonal() + 0.3)
-        step = scales * np.linalg.solve(damped, scores.sum(1))
-        before = current.sum()
-        point, current = _line_search(log_densities, point, current, step)
-        if not current.sum() - before > SETTLED:
-            break
-    return point
-
-
 def _filtered(model: GPSSM, series: Series) -> GaussianPass:
     """A Gaussian filter that leaves out the GP's variances."""
     batch = model.batch(series, series.whole())
@@ -168,19 +128,27 @@ def _fit_unknowns(model: GPSSM, series: Series, settings: Settings) -> None:
     start = unknowns.read()
     if len(start) > MOST_UNKNOWNS:
         return
+    scales = unknowns.scales()
 
-    def log_densities(point: np.ndarray) -> np.ndarray:
-        """Of each row, with an equal share of the user's priors."""
-        unknowns.write(point)
+    def log_densities(change: np.ndarray) -> LogDensities:
+        unknowns.write(start + scales * change)
         try:
-            log_prior = float(parameters.log_prior(model, settings.priors or {}))
-            log_evidence = _filtered(model, series).log_evidence.flatten().numpy()
+            rows = _filtered(model, series).log_evidence.flatten().numpy()
         except (np.linalg.LinAlgError, ValueError):
-            return np.full(len(series.lengths) * max(series.lengths), IMPOSSIBLE)
-        with_prior = log_evidence + log_prior / len(log_evidence)
-        return np.nan_to_num(with_prior, nan=IMPOSSIBLE, posinf=IMPOSSIBLE, neginf=IMPOSSIBLE)
+            rows = np.full(len(series.lengths) * max(series.lengths), IMPOSSIBLE)
+        return LogDensities(np.nan_to_num(rows, nan=IMPOSSIBLE, posinf=IMPOSSIBLE, neginf=IMPOSSIBLE))
 
-    unknowns.write(climb(log_densities, start, unknowns.scales()))
+    def penalty(change: np.ndarray) -> float:
+        if not settings.priors:
+            return 0.0
+        unknowns.write(start + scales * change)
+        try:
+            return -float(parameters.log_prior(model, settings.priors))
+        except ValueError:  # outside a prior's support
+            return math.inf
+
+    best_change = most_likely(log_densities, penalty, np.zeros(len(start)), EFFORT)
+    unknowns.write(start + scales * best_change)
 
 
 def _unpadded(values: Tensor, series: Series) -> Tensor:
