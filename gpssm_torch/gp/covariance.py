@@ -35,8 +35,10 @@ def unit_rate(smoothness: float) -> float:
     return math.sqrt(2 * smoothness)
 
 
-def profile(squared: Tensor, smoothness: float, *, with_slope: bool) -> tuple[Tensor, Tensor | None]:
-    """k at the scaled squared distances s, and dk/ds if asked."""
+def profile(
+    squared: Tensor, smoothness: float, *, with_slope: bool, distance: Tensor | None = None
+) -> tuple[Tensor, Tensor | None]:
+    """k at the scaled squared distances s, and dk/ds if asked. A caller that has r gives it as `distance`."""
     slope = None
     if smoothness == math.inf:
         value = torch.exp(-squared)
@@ -44,7 +46,8 @@ def profile(squared: Tensor, smoothness: float, *, with_slope: bool) -> tuple[Te
             slope = -value
         return value, slope
 
-    distance = squared.clamp_min(SMALLEST_SQUARE).sqrt()
+    if distance is None:
+        distance = squared.clamp_min(SMALLEST_SQUARE).sqrt()
     decay = torch.exp(-distance)
     if smoothness == 0.5:
         value = decay

@@ -9,14 +9,13 @@ So one product with k gives every W k and R W k, and any sum of variances is aff
 those sums of squares, where the single quadratic forms of the fused kernels would cancel.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpssm_torch.gp.covariance import Stationary
+from gpssm_torch.gp.covariance import Stationary, profile
 from gpssm_torch.smoothers.gaussian import eye_like, safe_root
 from gpssm_torch.ssm.dynamics import Dynamics, Role
 
@@ -106,22 +105,10 @@ class FlatStep:
         gaps = torch.addcmul(self.points, z.unsqueeze(1), self.inverse_lengthscales, value=-1)
         return torch.linalg.vector_norm(gaps, dim=-1)
 
-    def _covariances(self, z: Tensor) -> Tensor:
-        """The kernels of `gp/covariance.py`, in place."""
-        distance = self._distances(z)
-        if self.smoothness == math.inf:
-            return distance.square_().neg_().exp_()
-        decay = distance.neg().exp_()
-        if self.smoothness == 0.5:
-            return decay
-        if self.smoothness == 1.5:
-            return decay.addcmul_(decay, distance)
-        polynomial = distance.addcmul_(distance, distance, value=1 / 3)
-        return decay.addcmul_(decay, polynomial)
-
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """At z (N, P): the mean (N, D), the deviation (N, D) or (D,), and minus the trace penalty (N, 1), if any."""
-        covariances = self._covariances(z)
+        distance = self._distances(z)
+        covariances, _ = profile(distance.square(), self.smoothness, with_slope=False, distance=distance)
         mean = torch.addmm(self.offset, z, self.matrix).addmm_(covariances, self.weights)
         squares = (covariances @ self.factors).square_()
         if self.potential is not None:
