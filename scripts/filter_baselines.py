@@ -23,7 +23,7 @@ def factors(model: GPSSM) -> dict[str, np.ndarray]:
     whiten, scale, spread = basis.whiten[0], basis.amplitude[0] ** 2, q.root[0] @ basis.whiten[0]
     values = {
         "points": basis.points[:, 0],
-        "rate": basis.covariance.rates[0],
+        "rate": basis.covariance.input_scales[0],
         "weights": basis.amplitude[0] * q.mean[0] @ whiten,
         "form": scale * (spread.T @ spread - whiten.T @ whiten),
         "scale": scale,

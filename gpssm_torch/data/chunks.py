@@ -1,5 +1,6 @@
 """The rows that one call adds to trials that arrive in chunks, each argument checked by itself."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from gpssm_torch.data.indexes import for_keys, is_panel, is_timed, split_panel
 from gpssm_torch.data.series import Conventions, Names
 
 
-class Readings(NamedTuple):
+@dataclass(frozen=True)
+class Readings:
     """Rows (N, K) as the user gave them, and their index, if they had one."""
 
     values: np.ndarray

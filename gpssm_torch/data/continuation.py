@@ -16,7 +16,7 @@ import pandas as pd
 
 from gpssm_torch.data.chunks import Chunk, Readings
 from gpssm_torch.data.clock import Step
-from gpssm_torch.data.indexes import TIMES, on_clock
+from gpssm_torch.data.indexes import TIME_INDEXES, on_clock
 from gpssm_torch.data.series import Conventions, Labels, Series
 
 
@@ -156,7 +156,7 @@ def _stamps(tail: Tail, outputs: Readings) -> pd.Index | None:
 
 def _require_same_kind(argument: str, index: pd.Index, stamps: pd.Index) -> None:
     zoned = [getattr(times, "tz", None) is not None for times in (index, stamps)]
-    is_time = [isinstance(times, TIMES) for times in (index, stamps)]
+    is_time = [isinstance(times, TIME_INDEXES) for times in (index, stamps)]
     if (any(is_time) and type(index) is not type(stamps)) or zoned[0] != zoned[1]:
         raise ValueError(
             f"The index of {argument} holds {index.dtype}, and must hold {stamps.dtype} like earlier rows."

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from gpssm_torch.data.clock import Clock, Step
+from gpssm_torch.data.resample import HELD_INPUTS_WARNING, inputs_by_step, outputs_by_step
 from gpssm_torch.data.series import Labels, Series
-from gpssm_torch.data.spread import HELD, spread_inputs, spread_outputs
 from gpssm_torch.data.ticks import read_clock
 
-TIMES = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)  # the indexes that always hold times
+TIME_INDEXES = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)  # the indexes that always hold times
 # How pandas' names begin for business and custom calendars, half months, business hours and weeks of the month.
 CALENDAR_PREFIXES = ("B", "C", "SM", "bh", "cbh", "WOM")
 
@@ -56,7 +56,7 @@ def split_panel(value: pd.DataFrame | pd.Series, like: Sequence[Any] = ()) -> tu
 def _time_level(index: pd.MultiIndex) -> int:
     """The last level that holds times, or else the last of all."""
     for level in reversed(range(index.nlevels)):
-        if isinstance(index.levels[level], TIMES):
+        if isinstance(index.levels[level], TIME_INDEXES):
             return level
     return index.nlevels - 1
 
@@ -92,7 +92,7 @@ def is_timed(indexes: Sequence[pd.Index | None], step: Step | None, panel: bool)
     for index in indexes:
         if index is None or isinstance(index, pd.RangeIndex):  # pandas' default, which only numbers the rows
             return False
-        holds_times = isinstance(index, TIMES) or (numbers_are_times and index.dtype.kind in "iuf")
+        holds_times = isinstance(index, TIME_INDEXES) or (numbers_are_times and index.dtype.kind in "iuf")
         if not holds_times:
             return False
     return True
@@ -122,7 +122,7 @@ def on_clock(
     inputs = []
     inputs_are_held = False
     for y, u, clocks in zip(series.outputs, series.inputs, trial_clocks, strict=True):
-        outputs.append(spread_outputs(y, clocks.outputs.ticks, series.input_dim))
+        outputs.append(outputs_by_step(y, clocks.outputs.ticks, series.input_dim))
         num_steps = len(outputs[-1])  # that the inputs' clock must cover
         if input_indexes is None:
             inputs.append(_inputs_by_position(u, clocks.outputs, num_steps))
@@ -131,7 +131,7 @@ def on_clock(
             inputs.append(_inputs_by_time(u, clocks, num_steps, future))
         inputs_are_held |= _skips_steps(clocks.inputs, num_steps)
     if inputs_are_held and series.input_dim > 0 and not series.conventions.per_trial:
-        warnings.warn(HELD, stacklevel=4)
+        warnings.warn(HELD_INPUTS_WARNING, stacklevel=4)
 
     labels = [Labels(index, clocks.outputs) for index, clocks in zip(output_indexes, trial_clocks, strict=True)]
     conventions = series.conventions._replace(step=trial_clocks[0].outputs.step)
@@ -141,7 +141,7 @@ def on_clock(
 def _inputs_by_position(inputs: np.ndarray, clock: Clock, num_steps: int) -> np.ndarray:
     """The first rows share the stamps of y. Any further rows are one step each."""
     num_stamped = len(clock.ticks)
-    past = spread_inputs(inputs[:num_stamped], clock, num_steps)
+    past = inputs_by_step(inputs[:num_stamped], clock, num_steps)
     if len(inputs) == num_stamped:
         return past
     return np.concatenate([past, inputs[num_stamped:]])
@@ -156,7 +156,7 @@ def _inputs_by_time(inputs: np.ndarray, clocks: _TrialClocks, num_steps: int, fu
             f"inputs ends at {clocks.inputs.times[-1]}, and must reach {needed}, {future} step(s) after y."
         )
     on_the_clock = inputs[-len(clocks.inputs.ticks) :]  # it leaves out any rows from before y
-    return spread_inputs(on_the_clock, clocks.inputs, num_steps, clocks.outputs.times[0])
+    return inputs_by_step(on_the_clock, clocks.inputs, num_steps, clocks.outputs.times[0])
 
 
 def _skips_steps(clock: Clock, num_steps: int) -> bool:

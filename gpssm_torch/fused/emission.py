@@ -9,8 +9,8 @@ Channel e has the predictor η = offsets[t, e] + matrix[:, e] · x, plus a GP of
 3. Condition the prior on that site, and move the point to the posterior's mean. That is one Newton step.
 
 Steps 2 and 3 run a fixed number of times, which is 0 for Gaussian noise, and a last expansion gives the site. For a
-`blurred` family, each expansion averages η over the posterior of the step before, so that the steps approach the
-posterior's mean and not its mode. `smoothers/auxiliary.py` does the same in PyTorch.
+`averages_predictor` family, each expansion averages η over the posterior of the step before, so that the steps approach
+the posterior's mean and not its mode. `smoothers/auxiliary.py` does the same in PyTorch.
 """
 
 from typing import NamedTuple
@@ -35,7 +35,7 @@ class PackedEmission(NamedTuple):
 
     family: int  # a code from `families.py`
     newton_steps: int
-    blurred: bool
+    averages_predictor: bool
     dof: float
     shape: np.ndarray  # (E,)
     matrix: np.ndarray  # (D, E padded)
@@ -215,6 +215,6 @@ def find_site(
         if takes_step:
             condition(belief, 0.0)
             copy(belief.posterior_mean, belief.point)
-            if emission.blurred:
+            if emission.averages_predictor:
                 _blur(plane.matrix, belief.posterior_root, plane.blur)
     return value

@@ -41,7 +41,7 @@ CROSS_COVARIANCE = 0
 TOTAL_GAIN = 1
 
 
-class Noise(NamedTuple):
+class PredictorNoise(NamedTuple):
     """All of a model but its two maps."""
 
     gain: np.ndarray  # (D, E): K. Its columns come first in the Jacobian
@@ -53,7 +53,7 @@ class Noise(NamedTuple):
     firsts: np.ndarray  # (trials, D): the first states of the leading trials, as parameters. Their columns follow K's
 
 
-class Filter(NamedTuple):
+class PredictorState(NamedTuple):
     """What carries over from one call to the next, and scratch space. N is the number of columns, padded."""
 
     z: np.ndarray  # (P,): the state, then the inputs
@@ -98,7 +98,9 @@ def _transform_covariance(matrix: np.ndarray, covariance: np.ndarray, work: np.n
 
 
 @inner
-def _correct_covariance(state: Filter, predicted_variance: float, noise_variance: float, feedback: np.ndarray) -> None:
+def _correct_covariance(
+    state: PredictorState, predicted_variance: float, noise_variance: float, feedback: np.ndarray
+) -> None:
     """V after a correction, with its products multiplied out. The arguments are H c, r, and the column (D,) of K."""
     cross = state.reach[CROSS_COVARIANCE]
     gain = state.reach[TOTAL_GAIN]
@@ -110,7 +112,7 @@ def _correct_covariance(state: Filter, predicted_variance: float, noise_variance
 
 
 @inner
-def _start_trial(noise: Noise, state: Filter, trial: int) -> None:
+def _start_trial(noise: PredictorNoise, state: PredictorState, trial: int) -> None:
     """A trial's first state is a parameter, and then certain, or else a draw from the initial distribution."""
     size = len(noise.process)
     columns = state.sensitivity.shape[1]
@@ -126,7 +128,7 @@ def _start_trial(noise: Noise, state: Filter, trial: int) -> None:
 
 
 @spliced
-def _negligible_variance(noise: Noise) -> float:
+def _negligible_variance(noise: PredictorNoise) -> float:
     """The trace of V up to which the state counts as known."""
     threshold = math.inf
     for e in range(len(noise.observation)):
@@ -135,7 +137,7 @@ def _negligible_variance(noise: Noise) -> float:
 
 
 @spliced
-def _has_process_noise(noise: Noise) -> bool:
+def _has_process_noise(noise: PredictorNoise) -> bool:
     result = False
     for d in range(len(noise.process)):
         result |= noise.process[d] > 0
@@ -151,7 +153,7 @@ def _trace(covariance: np.ndarray) -> float:
 
 
 @spliced
-def _error_variance(state: Filter, slope: np.ndarray, noise_variance: float, uncertain: bool) -> float:
+def _error_variance(state: PredictorState, slope: np.ndarray, noise_variance: float, uncertain: bool) -> float:
     """Set c, and return s."""
     size = len(state.covariance)
     cross = state.reach[CROSS_COVARIANCE]
@@ -166,7 +168,7 @@ def _error_variance(state: Filter, slope: np.ndarray, noise_variance: float, unc
 
 
 @spliced
-def _miss_feedback(noise: Noise, e: int, noise_variance: float, covariance: np.ndarray) -> bool:
+def _miss_feedback(noise: PredictorNoise, e: int, noise_variance: float, covariance: np.ndarray) -> bool:
     """V ← V + r K Kᵀ, for a missing value of channel e. Returns whether that added anything."""
     feeds_back = False
     for i in range(len(covariance)):
@@ -189,7 +191,7 @@ def _loss_and_weight(error: float, variance: float, dof: float) -> tuple[float, 
 
 
 @spliced
-def _differentiate_prediction(h: PackedMap, e: int, state: Filter, out: np.ndarray) -> None:
+def _differentiate_prediction(h: PackedMap, e: int, state: PredictorState, out: np.ndarray) -> None:
     """J = H X + ∂h/∂θ for channel e, into `out` (N,)."""
     size = len(state.sensitivity)
     for n in range(0, len(out), WIDTH):
@@ -214,8 +216,8 @@ def _correct_sensitivity(sensitivity: np.ndarray, gain: np.ndarray, derivative: 
 def _correct(
     h: PackedMap,
     e: int,
-    noise: Noise,
-    state: Filter,
+    noise: PredictorNoise,
+    state: PredictorState,
     error: float,
     variance: float,
     weight: float,
@@ -243,7 +245,7 @@ def _correct(
 
 
 @spliced
-def _advance(f: PackedMap, process: np.ndarray, state: Filter, derive: bool, uncertain: bool) -> None:
+def _advance(f: PackedMap, process: np.ndarray, state: PredictorState, derive: bool, uncertain: bool) -> None:
     """Move x to the next row, with X if `derive`, and V if `uncertain`."""
     size = len(process)
     num_slopes = size if derive or uncertain else 0
@@ -266,8 +268,8 @@ def _advance(f: PackedMap, process: np.ndarray, state: Filter, derive: bool, unc
 def run_predictor(
     f: PackedMap,
     h: PackedMap,
-    noise: Noise,
-    state: Filter,
+    noise: PredictorNoise,
+    state: PredictorState,
     outputs: np.ndarray,
     inputs: np.ndarray,
     first: np.ndarray,

@@ -38,7 +38,7 @@ class PackedMap(NamedTuple):
     basis_column: int
     profile: Profile
     linear: np.ndarray  # (O, P + 1)
-    rates: np.ndarray  # (P,): ρ
+    input_scales: np.ndarray  # (P,): ρ
     points: np.ndarray  # (P, M padded), already multiplied by ρ
     weights: np.ndarray  # (O, M padded): α
     whiten: np.ndarray  # (M, M padded): Wᵀ
@@ -56,7 +56,7 @@ def evaluate_kernel(f: PackedMap, z: np.ndarray, with_features: bool) -> None:
     for m in range(0, len(f.features), WIDTH):
         square = fill(0.0)
         for p in range(len(z)):
-            gap = z[p] * f.rates[p] - load(f.points, (p, m))
+            gap = z[p] * f.input_scales[p] - load(f.points, (p, m))
             store(f.gaps, (p, m), gap)
             square += gap * gap
         r = at_most(square if f.profile.squared else sqrt(square), FARTHEST)
@@ -87,7 +87,7 @@ def evaluate_output(f: PackedMap, o: int, z: np.ndarray, num_slopes: int) -> Non
             gp_slope = fill(0.0)
             for m in range(0, len(f.features), WIDTH):
                 gp_slope += load(f.weights, (o, m)) * load(f.kernel, (SLOPES, m)) * load(f.gaps, (p, m))
-            f.slope[o, p] += 2 * f.rates[p] * total(gp_slope)
+            f.slope[o, p] += 2 * f.input_scales[p] * total(gp_slope)
     f.value[o] = value
 
 

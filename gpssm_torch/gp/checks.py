@@ -5,7 +5,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from linear_operator import to_dense
 
-from gpssm_torch.runtime.seeds import borrowed, seeded
+from gpssm_torch.runtime.seeds import seeded, through_global_generator
 
 PROBE_ROWS = 12  # enough to expose a kernel that is not positive definite, and few enough to cost nothing
 NEGATIVE_EIGENVALUE_TOLERANCE = 1e-3  # of the largest covariance: far above rounding, so approximate kernels pass
@@ -49,7 +49,11 @@ def check_kernel(kernel: Kernel, input_dim: int, output_dim: int) -> None:
     counts = torch.arange(PROBE_ROWS * input_dim, dtype=torch.float64)
     probe = 2 * counts.square().sin().view(PROBE_ROWS, -1)
     try:
-        with torch.no_grad(), seeded(0, probe.device), borrowed():  # some kernels draw values on their first call
+        with (
+            torch.no_grad(),
+            seeded(0, probe.device),
+            through_global_generator(),
+        ):  # some kernels draw values on their first call
             matrix = to_dense(kernel(probe))
     except (RuntimeError, IndexError, ValueError) as error:
         raise ValueError(f"kernel must accept {input_dim} inputs, the states and then the inputs: {error}") from error

@@ -1,6 +1,6 @@
 """Kernels as functions of plain tensors, with a fast form for the RBF and Matérn families.
 
-Each input is multiplied by its rate, an inverse lengthscale that includes the factor √(2ν), or √½ for the RBF kernel.
+Each input is multiplied by its scale, an inverse lengthscale that includes the factor √(2ν), or √½ for the RBF kernel.
 With s for the squared distance after that, and r = √s, the kernels (Rasmussen and Williams, 2006) are
 
     ν        k                         dk/ds
@@ -28,8 +28,8 @@ CUSP_RADIUS = 1e-6  # for ν = ½ the slope is infinite at r = 0. Within this di
 DIAGONAL_BLOCK = 64  # rows at a time, where a diagonal must be cut from whole matrices: more calls, or more waste
 
 
-def unit_rate(smoothness: float) -> float:
-    """The rate of a lengthscale of 1."""
+def unit_input_scale(smoothness: float) -> float:
+    """The input scale of a lengthscale of 1."""
     if smoothness == math.inf:
         return math.sqrt(0.5)
     return math.sqrt(2 * smoothness)
@@ -95,15 +95,15 @@ class _KernelMatrix(torch.autograd.Function):
 
 @dataclass(frozen=True)
 class Stationary:
-    """An RBF (`smoothness` ∞) or Matérn kernel of unit variance, with a rate (P,) for each input."""
+    """An RBF (`smoothness` ∞) or Matérn kernel of unit variance, with a scale (P,) for each input."""
 
     smoothness: float
-    rates: Tensor
+    input_scales: Tensor
 
     def __call__(self, x: Tensor, points: Tensor) -> Tensor:
         """Covariances (1, N, M) between x (N, P) and points (M, P)."""
-        scaled_x = x * self.rates
-        scaled_points = points * self.rates
+        scaled_x = x * self.input_scales
+        scaled_points = points * self.input_scales
         if scaled_points.requires_grad:
             matrix = _KernelMatrix.apply(scaled_x, scaled_points, self.smoothness)
         else:  # autograd can then differentiate in x any number of times
@@ -114,19 +114,19 @@ class Stationary:
         return 1.0
 
     def to(self, dtype: torch.dtype) -> "Stationary":
-        return Stationary(self.smoothness, self.rates.to(dtype))
+        return Stationary(self.smoothness, self.input_scales.to(dtype))
 
     def sample_frequencies(self, shape: tuple[int, ...]) -> Tensor:
         """Draws (*shape, P) from the kernel's spectral density, in radians per unit of input.
 
         That density is Gaussian for the RBF kernel, and otherwise Student's, with 2ν degrees of freedom.
         """
-        normal = seeds.normal(self.rates, *shape, len(self.rates))
+        normal = seeds.normal(self.input_scales, *shape, len(self.input_scales))
         if self.smoothness == math.inf:
-            return math.sqrt(2) * normal * self.rates
+            return math.sqrt(2) * normal * self.input_scales
         dof = round(2 * self.smoothness)
         chi_squared = seeds.normal(normal, *shape, dof).square().sum(-1, keepdim=True)
-        return normal * self.rates / chi_squared.sqrt()
+        return normal * self.input_scales / chi_squared.sqrt()
 
 
 @dataclass(frozen=True)
@@ -167,8 +167,8 @@ def as_covariance(kernel: Kernel, input_dim: int) -> Stationary | General:
     if type(kernel) not in (RBFKernel, MaternKernel) or kernel.batch_shape:
         return General(kernel)
     smoothness = getattr(kernel, "nu", math.inf)
-    rates = unit_rate(smoothness) / kernel.lengthscale[0]
-    return Stationary(smoothness, _on_all_inputs(rates, kernel.active_dims, input_dim))
+    input_scales = unit_input_scale(smoothness) / kernel.lengthscale[0]
+    return Stationary(smoothness, _on_all_inputs(input_scales, kernel.active_dims, input_dim))
 
 
 class Summand(NamedTuple):
@@ -189,7 +189,7 @@ def summands(kernel: Kernel, input_dim: int) -> list[Summand] | None:
         return [Summand(deviations.new_ones(1), deviations)]
     covariance = as_covariance(kernel, input_dim)
     if isinstance(covariance, Stationary):
-        return [Summand(covariance.rates.new_ones(1), covariance)]
+        return [Summand(covariance.input_scales.new_ones(1), covariance)]
     return None
 
 

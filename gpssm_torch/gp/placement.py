@@ -22,7 +22,7 @@ def _farthest_first(candidates: Tensor, count: int) -> Tensor:
     return torch.stack(chosen)
 
 
-def spread_points(candidates: Tensor, count: int) -> Tensor:
+def covering_points(candidates: Tensor, count: int) -> Tensor:
     """`count` points that cover `candidates` (N, P): the farthest-first choice, eased towards where the rows lie."""
     points = _farthest_first(candidates, count)
     for _ in range(K_MEANS_STEPS):
@@ -49,7 +49,7 @@ def place_gp(gp: SparseGP, inputs: Tensor, variance: Tensor) -> None:
     """Cover `inputs` (N, P) with the inducing points, and start the kernel with each output's `variance` (G,)."""
     points = gp.variational_strategy.inducing_points
     if points.requires_grad:
-        points.copy_(spread_points(inputs, len(points)))
+        points.copy_(covering_points(inputs, len(points)))
 
     kernel = gp.covar_module
     has_scale_per_output = kernel.raw_outputscale.numel() > 1

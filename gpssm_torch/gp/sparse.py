@@ -49,7 +49,7 @@ def _batched_mean(mean: Mean, outputs: int, z: Tensor) -> Tensor:
     return mean(z.double()).expand(outputs, len(z)).to(z.dtype)
 
 
-def is_plain(tensor: Tensor) -> bool:
+def is_readable(tensor: Tensor) -> bool:
     """Whether its values can be read at once: it is on the CPU, and no function is being transformed or compiled."""
     if not tensor.is_cpu or torch.compiler.is_compiling():
         return False
@@ -148,7 +148,7 @@ class SparseGP(ApproximateGP):
         On a device it is factorised every time, which unlike a comparison does not wait for the device.
         """
         strategy = self.variational_strategy
-        if not is_plain(strategy.inducing_points):
+        if not is_readable(strategy.inducing_points):
             return self.basis(frozen=True)
         fingerprint = _fingerprint(self, skip=strategy._variational_distribution)
         if self._basis is not None:
@@ -164,7 +164,7 @@ class SparseGP(ApproximateGP):
         """The frozen posterior, which is likewise kept until θ or η changes."""
         strategy = self.variational_strategy
         basis = self.frozen_basis()
-        if not is_plain(strategy.inducing_points):
+        if not is_readable(strategy.inducing_points):
             return Posterior(basis, strategy.absorbed().posterior())
         fingerprint = _fingerprint(strategy._variational_distribution, skip=None)
         if self._posterior is not None:

@@ -10,7 +10,7 @@ from gpssm_torch.ssm.dynamics import join
 from gpssm_torch.ssm.member import Member
 
 
-def own_rates(member: Member, batch: Batch, causal: bool = False) -> tuple[Tensor, Tensor]:
+def emission_rates(member: Member, batch: Batch, causal: bool = False) -> tuple[Tensor, Tensor]:
     """The mean states with the inputs (B, T, P), and the emission's expected rates (B, T, E).
 
     An unobserved unit's rate is the mean of a wide log-normal, which a few sampled paths estimate badly.
@@ -32,7 +32,7 @@ def own_rates(member: Member, batch: Batch, causal: bool = False) -> tuple[Tenso
 
 def mixed_rates(member: Member, batch: Batch, causal: bool) -> Tensor:
     """The rates (B, T, E) of the emission and of the tuning curves, by their shares."""
-    z, rates = own_rates(member, batch, causal)
+    z, rates = emission_rates(member, batch, causal)
     emission_share = 1 - sum(tuning.share for tuning in member.tunings)
     rates = rates * emission_share
     for tuning in member.tunings:

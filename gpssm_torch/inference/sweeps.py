@@ -14,7 +14,7 @@ from gpssm_torch.data.batch import Batch
 from gpssm_torch.data.series import Series, Window
 from gpssm_torch.inference.joins import filters_agree, joined_paths
 from gpssm_torch.runtime.seeds import derive_seed
-from gpssm_torch.runtime.threads import own_the_cores, parallel_map, worker_count
+from gpssm_torch.runtime.threads import parallel_map, single_threaded_math, worker_count
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm.member import Member
@@ -172,7 +172,7 @@ class _LongTrial:
             group = windows[first : first + group_size]
             guesses: Sequence[_Block | None] = [None]
             if in_parallel:
-                with own_the_cores():
+                with single_threaded_math():
                     guesses = parallel_map(self._block, group)
             for window, guess in zip(group, guesses, strict=True):
                 previous = self._following(previous, window, guess)

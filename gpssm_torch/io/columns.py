@@ -11,8 +11,8 @@ import pandas as pd
 from gpssm_torch.data.arrays import as_trials
 from gpssm_torch.data.clock import Clock, Step
 from gpssm_torch.data.frames import coded, find_categories
+from gpssm_torch.data.resample import HELD_INPUTS_WARNING, inputs_by_step, outputs_by_step
 from gpssm_torch.data.series import Conventions, Labels, Series
-from gpssm_torch.data.spread import HELD, spread_inputs, spread_outputs
 from gpssm_torch.data.ticks import read_clock, read_times
 from gpssm_torch.io.timebase import rises_evenly
 
@@ -212,15 +212,15 @@ def _on_clocks(
     """Each trial's outputs and inputs with one row for each step of its clock."""
     input_dim = inputs[0].shape[1]
     stepped_outputs = [
-        spread_outputs(values, clock.ticks, input_dim) for values, clock in zip(outputs, clocks, strict=True)
+        outputs_by_step(values, clock.ticks, input_dim) for values, clock in zip(outputs, clocks, strict=True)
     ]
     lengths = [len(values) for values in stepped_outputs]
     stepped_inputs = [
-        spread_inputs(values, clock, length) for values, clock, length in zip(inputs, clocks, lengths, strict=True)
+        inputs_by_step(values, clock, length) for values, clock, length in zip(inputs, clocks, lengths, strict=True)
     ]
     steps_are_skipped = sum(lengths) > sum(map(len, outputs))
     if steps_are_skipped and input_dim and not clocks[0].step.grid:
-        warnings.warn(HELD, stacklevel=3)
+        warnings.warn(HELD_INPUTS_WARNING, stacklevel=3)
     return stepped_outputs, stepped_inputs
 
 

@@ -51,7 +51,7 @@ class Absorber:
         self.identity = np.eye(len(self.points))
         self.signal_to_noise = self.amplitude**2 / dense(self.transition.log_noise.exp())  # (G,): a² / Q
         if isinstance(self.basis.covariance, Stationary):
-            self.input_scales = dense(self.basis.covariance.rates)
+            self.input_scales = dense(self.basis.covariance.input_scales)
 
         self.distribution = gp.variational_strategy._variational_distribution
         self.on_cpu = self.distribution.natural_vec.is_cpu  # if so, the two arrays below are views

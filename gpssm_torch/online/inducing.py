@@ -28,7 +28,7 @@ def cover(transition: Transition, visited: Tensor, limit: float) -> None:
     for _ in range(MOST_ADDED_AT_ONCE):
         basis = transition.gp.frozen_basis()
         _, unexplained = basis.project(visited)
-        ratios = transition.strain(basis, unexplained)
+        ratios = transition.unexplained_to_noise(basis, unexplained)
         worst = int(ratios.argmax())
         if ratios[worst] <= limit:
             return

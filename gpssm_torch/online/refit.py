@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gpssm_torch.data.series import Series
-from gpssm_torch.gp.placement import spread_points
+from gpssm_torch.gp.placement import covering_points
 from gpssm_torch.inference import sweeps
 from gpssm_torch.online.choices import StreamChoices, is_held
 from gpssm_torch.online.snapshot import Snapshot
@@ -25,7 +25,8 @@ from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.samples import Samples
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.svi import segments
-from gpssm_torch.svi.learner import Learner, TrainingError
+from gpssm_torch.svi.learner import Learner
+from gpssm_torch.svi.recovery import TrainingError
 from gpssm_torch.svi.schedule import Schedule
 
 # These are judgements, most of which trade the quality of a refit against the time for which it holds up the stream.
@@ -113,7 +114,7 @@ def _restart_gp(transition: Transition, z: Tensor) -> None:
 
     points = strategy.inducing_points
     if points.requires_grad:
-        points.copy_(spread_points(z, len(points)))
+        points.copy_(covering_points(z, len(points)))
     kernel = transition.gp.covar_module
     log_outputscale = kernel.raw_outputscale
     if log_outputscale.requires_grad:
@@ -141,7 +142,7 @@ def _run_loop(model: Member, series: Series, seed: int) -> Samples | None:
     optimizer = learner.make_optimizer()
     with torch.enable_grad():
         while not schedule.done:
-            step_sizes = schedule.rho(), schedule.pace()
+            step_sizes = schedule.rho(), schedule.lambda_share()
             outcome = learner.step(series, segments.everything(series), step_sizes, seed + schedule.step, optimizer)
             schedule.record(outcome.bound)
     model.zero_grad()

@@ -17,7 +17,7 @@ from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.cpu.packing import dense
-from gpssm_torch.smoothers.cpu.sequences import ArrayCloud, KalmanSequence, Packed, ParticleSequence, Results
+from gpssm_torch.smoothers.cpu.sequences import ArrayCloud, KalmanSequence, PackedModel, ParticleSequence, SweepArrays
 from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm.member import Member
@@ -80,7 +80,7 @@ def _blank_batch(model: Member) -> Batch:
 class RowSweeper:
     """Sweeps the step from the stream's last row to a new one, and adds it to q(u)."""
 
-    def __init__(self, model: Member, packed: Packed, num_samples: int) -> None:
+    def __init__(self, model: Member, packed: PackedModel, num_samples: int) -> None:
         self.smoother = model.smoother
         self.packed = packed
         self.watch = _ModelWatch(model)
@@ -92,7 +92,9 @@ class RowSweeper:
         else:
             self.sequence = KalmanSequence(packed, 0, num_samples, causal=False)
         states = np.zeros((num_samples, SWEPT_ROWS, packed.size))
-        self.results = Results(states, successors=states, log_evidence=np.zeros(SWEPT_ROWS), ess=np.ones(SWEPT_ROWS))
+        self.results = SweepArrays(
+            states, successors=states, log_evidence=np.zeros(SWEPT_ROWS), ess=np.ones(SWEPT_ROWS)
+        )
 
         self.warp = model.likelihood.warp
         self.standardise_outputs = _standardiser(model.likelihood.scaler)
@@ -114,7 +116,7 @@ class RowSweeper:
         fused = driver.select(predictive, model.backend)
         if fused is None:
             return None
-        return RowSweeper(model, Packed(fused), num_samples)
+        return RowSweeper(model, PackedModel(fused), num_samples)
 
     def is_current(self, model: Member) -> bool:
         """Whether the packed arrays still describe the model."""

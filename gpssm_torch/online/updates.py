@@ -21,7 +21,7 @@ from gpssm_torch.inference import ranges, sweeps
 from gpssm_torch.online import chunks
 from gpssm_torch.online.review import monitor, new_online_state
 from gpssm_torch.online.snapshot import Snapshot
-from gpssm_torch.runtime.threads import own_the_cores
+from gpssm_torch.runtime.threads import single_threaded_math
 from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.stream import Cusum, Stream
 
@@ -86,7 +86,7 @@ def _learn_or_restore(
     try:
         if lone_row and chunks.learn_lone_row(model, series, forgetting, follow, seed):
             return
-        with own_the_cores():  # threads only stall on matrices this small
+        with single_threaded_math():  # threads only stall on matrices this small
             chunks.learn_trials(model, series, new_sequence, forgetting, follow, seed)
     except BaseException:
         snapshot.restore()

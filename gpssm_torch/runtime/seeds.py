@@ -56,7 +56,7 @@ def generator() -> torch.Generator | None:
 
 
 @contextmanager
-def borrowed() -> Iterator[None]:
+def through_global_generator() -> Iterator[None]:
     """For other libraries' code, which can draw only from the global generator.
 
     One thread at a time gives the global generator the private one's state. Afterwards the private generator goes on
@@ -107,7 +107,7 @@ def sample(distribution: Distribution, shape: tuple[int, ...] = ()) -> Tensor:
     if isinstance(distribution, MultivariateNormal):  # the common case needs no lock
         noise = normal(distribution.loc, *shape, *distribution.loc.shape)
         return distribution.loc + (distribution.scale_tril @ noise.unsqueeze(-1)).squeeze(-1)
-    with borrowed():
+    with through_global_generator():
         return distribution.sample(shape)
 
 

@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 POLL_SECONDS = 0.2  # on some systems a wait without a timeout does not notice Ctrl-C
 
-# Of each thread: `workers` inside `own_the_cores`, `stop` in a worker, and `ranks` inside `among_ranks`.
+# Of each thread: `workers` inside `single_threaded_math`, `stop` in a worker, and `ranks` inside `among_ranks`.
 _local = threading.local()
 
 
@@ -62,7 +62,7 @@ def worker_count() -> int:
 
 
 @contextmanager
-def own_the_cores() -> Iterator[None]:
+def single_threaded_math() -> Iterator[None]:
     """Hand the cores to `parallel_map`. PyTorch and BLAS run on one thread, so their sums never depend on a count."""
     outer_workers = getattr(_local, "workers", None)
     threads_before = torch.get_num_threads()

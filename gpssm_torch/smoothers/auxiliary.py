@@ -25,7 +25,7 @@ from gpssm_torch.smoothers.laplace import laplace_site
 from gpssm_torch.ssm.dynamics import Dynamics, join
 from gpssm_torch.ssm.likelihoods.base import Likelihood, Observations
 from gpssm_torch.ssm.likelihoods.linear import Emission
-from gpssm_torch.ssm.protocol import Site
+from gpssm_torch.ssm.protocol import GaussianSite
 from gpssm_torch.ssm.transition import Transition
 
 
@@ -118,12 +118,12 @@ class EmissionModel(AuxiliaryModel):
     def exact_sites(self) -> bool:
         return self.observations.function.posterior is None and self.observations.family.newton_steps == 0
 
-    def site(self, t: int, mean: Tensor, root: Tensor) -> Site:
+    def site(self, t: int, mean: Tensor, root: Tensor) -> GaussianSite:
         if self.exact_sites:
             return self._exact_site(t, mean)
         return laplace_site(self.observations, t, mean, root, self._outer_products)
 
-    def sites(self, means: Tensor, roots: Tensor) -> Site:
+    def sites(self, means: Tensor, roots: Tensor) -> GaussianSite:
         """All rows' sites, as those of B T sequences of one row, for `means` (B, T, D) and `roots` (B, T, D, D)."""
         single_rows = self._with_rows(as_single_rows)
         return single_rows.site(0, as_single_rows(means), as_single_rows(roots))
@@ -150,7 +150,7 @@ class EmissionModel(AuxiliaryModel):
         vars(model).pop("_gaussian_rows", None)  # cached for the old rows
         return model
 
-    def _exact_site(self, t: int, mean: Tensor) -> Site:
+    def _exact_site(self, t: int, mean: Tensor) -> GaussianSite:
         """With the residual r = y − C x − offset, the log likelihood is the quadratic −rᵀ R⁻¹ r / 2 plus a constant."""
         rows = self._gaussian_rows
         matrix = self.observations.function.matrix
@@ -159,7 +159,7 @@ class EmissionModel(AuxiliaryModel):
         value = torch.add(self.observations.constants[:, t], vecdot(weighted_residual, residual), alpha=-0.5)
         gradient = weighted_residual @ matrix
         curvature = rows.curvatures[:, t].view(len(mean), 1, matrix.shape[1], -1)
-        return Site(mean, value[:, None], gradient[:, None], curvature)
+        return GaussianSite(mean, value[:, None], gradient[:, None], curvature)
 
     @cached_property
     def _gaussian_rows(self) -> _GaussianRows:

@@ -37,7 +37,7 @@ from gpssm_torch.smoothers.gaussian import (
     site_value,
 )
 from gpssm_torch.smoothers.resampling import multinomial_indices, pick, systematic_indices
-from gpssm_torch.ssm.protocol import Cloud, GaussianMarkovModel, MarkovModel, Site
+from gpssm_torch.ssm.protocol import Cloud, GaussianMarkovModel, GaussianSite, MarkovModel
 
 DIAGNOSED_TOGETHER = 32  # rows. More take fewer operations for each row, and keep more weights in memory
 NARROWEST_STD = 1e-10  # gives a noiseless component a density
@@ -204,7 +204,7 @@ class ParticleFilter:
             return x
         return torch.cat([self.reference[:, t, None], x[:, 1:]], 1)
 
-    def _site_correction(self, model: GaussianMarkovModel, t: int, x: Tensor, site: Site) -> Tensor:
+    def _site_correction(self, model: GaussianMarkovModel, t: int, x: Tensor, site: GaussianSite) -> Tensor:
         """The log weights that turn the site back into the true likelihood."""
         if model.exact_sites:
             return self.equal_weights
@@ -259,7 +259,7 @@ def _step_from(model: MarkovModel, t: int, x: Tensor) -> tuple[NextState, Tensor
 
 def _adapted_proposals(
     model: GaussianMarkovModel, t: int, step: DiagonalNormal, leaving: Tensor
-) -> tuple[Conditioned, Site]:
+) -> tuple[Conditioned, GaussianSite]:
     """N + 1 Gaussians given row t: each particle's next state, and then that of the whole cloud pooled into one.
 
     The site, which all of them share, is found for the pooled one.

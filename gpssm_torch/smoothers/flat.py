@@ -71,7 +71,7 @@ class FlatStep:
         integrators = (dynamics.integrators, 0)  # the padding for states without a GP or noise
 
         self.smoothness = basis.covariance.smoothness
-        self.inverse_lengthscales = basis.covariance.rates
+        self.inverse_lengthscales = basis.covariance.input_scales
         self.points = basis.points * self.inverse_lengthscales
         self.matrix = function.matrix.T
         self.offset = function.offset

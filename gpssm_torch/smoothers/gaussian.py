@@ -9,7 +9,7 @@ from torch.linalg import solve_triangular, vecdot
 
 from gpssm_torch.runtime import seeds
 from gpssm_torch.smoothers.scan import solve_backward
-from gpssm_torch.ssm.protocol import Cloud, GaussianMarkovModel, MarkovModel, Site
+from gpssm_torch.ssm.protocol import Cloud, GaussianMarkovModel, GaussianSite, MarkovModel
 
 # Added to a covariance's diagonal. The shares of it lie well above each dtype's rounding.
 DOUBLE_JITTER = 1e-10
@@ -129,13 +129,13 @@ def predict_and_reverse(mean: Tensor, root: Tensor, step: LinearisedStep) -> tup
     return predicted_root, BackwardStep(offset, gain, noise_root)
 
 
-def site_value(site: Site, x: Tensor) -> Tensor:
+def site_value(site: GaussianSite, x: Tensor) -> Tensor:
     """The site's log likelihood (B, N) at x (B, N, D)."""
     delta = x - site.point
     return site.value + vecdot(delta, site.gradient - 0.5 * delta @ site.curvature[:, 0])
 
 
-def condition(mean: Tensor, root: Tensor, site: Site) -> Conditioned:
+def condition(mean: Tensor, root: Tensor, site: GaussianSite) -> Conditioned:
     """Multiply N(mean, R Rᵀ) by a site that has the value v, the gradient g and the curvature H at `mean`.
 
         L Lᵀ = I + Rᵀ H R        R' = R L⁻ᵀ        mean' = mean + R' R'ᵀ g        log mass = v + |R'ᵀ g|² / 2 − log |L|

@@ -21,7 +21,7 @@ from gpssm_torch.fused.families import LARGEST_BLUR
 from gpssm_torch.gp.quadrature import sigma_rule
 from gpssm_torch.smoothers.gaussian import condition
 from gpssm_torch.ssm.likelihoods.linear import Emission
-from gpssm_torch.ssm.protocol import Site
+from gpssm_torch.ssm.protocol import GaussianSite
 
 
 class _LinearPredictor(NamedTuple):
@@ -33,7 +33,7 @@ class _LinearPredictor(NamedTuple):
     added: Tensor | None  # to the noise
 
 
-def laplace_site(emission: Emission, t: int, mean: Tensor, root: Tensor, outer_products: Tensor) -> Site:
+def laplace_site(emission: Emission, t: int, mean: Tensor, root: Tensor, outer_products: Tensor) -> GaussianSite:
     """Row t's site, for a predicted state with `mean` (B, 1, D) and `root` (B, 1, D, D).
 
     `outer_products` (E, D²) holds c cᵀ for each row c of the emission's matrix.
@@ -43,29 +43,29 @@ def laplace_site(emission: Emission, t: int, mean: Tensor, root: Tensor, outer_p
     y = emission.values[:, t].unsqueeze(1)
     observed = emission.observed[:, t].unsqueeze(1)
 
-    def sum_channels(point: Tensor, log_kernels: Tensor, slopes: Tensor, curvatures: Tensor) -> Site:
+    def sum_channels(point: Tensor, log_kernels: Tensor, slopes: Tensor, curvatures: Tensor) -> GaussianSite:
         value = vecdot(log_kernels, observed) + emission.constants[:, t, None]
         gradient = (slopes * observed) @ predictor.matrix
         curvature = _state_curvature(predictor.matrix, curvatures * observed, outer_products)
-        return Site(point, value, gradient, curvature)
+        return GaussianSite(point, value, gradient, curvature)
 
     point = mean
     eta = predictor.centre
     charged = predictor.charged
     eta_variance = None  # under the posterior of the step before
     for _ in range(family.newton_steps):
-        slopes, curvatures = family.slope(y, eta, charged, predictor.added)
+        slopes, curvatures = family.derivatives(y, eta, charged, predictor.added)
         log_kernels = family.log_kernel(y, eta, charged, predictor.added)
         curvatures = family.damp(y, eta, slopes, curvatures)
         posterior = condition(mean, root, sum_channels(point, log_kernels, slopes, curvatures))
 
         point = posterior.mean
         eta = predictor.centre + (point - mean) @ predictor.matrix.mT
-        if family.blurred:
+        if family.averages_predictor:
             eta_variance = _predictor_variance(predictor.matrix, posterior.root, outer_products).clamp(0, LARGEST_BLUR)
             charged = eta_variance if predictor.charged is None else predictor.charged + eta_variance
 
-    slopes, curvatures = family.slope(y, eta, charged, predictor.added)
+    slopes, curvatures = family.derivatives(y, eta, charged, predictor.added)
     log_kernels = family.log_kernel(y, eta, charged, predictor.added)
     if eta_variance is not None:  # conditioning on the site charges for the posterior's width again
         log_kernels = log_kernels + 0.5 * curvatures * eta_variance

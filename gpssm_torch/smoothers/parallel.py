@@ -41,7 +41,7 @@ from gpssm_torch.smoothers.gaussian import (
 )
 from gpssm_torch.smoothers.kalman import GaussianPass
 from gpssm_torch.smoothers.scan import scan
-from gpssm_torch.ssm.protocol import Cloud, MarkovModel, Site, Sweep
+from gpssm_torch.ssm.protocol import Cloud, GaussianSite, MarkovModel, Sweep
 
 CAVITY_SHARE = 0.98  # of a site, which is divided out of the posterior. All of it could leave no covariance in float32
 
@@ -95,7 +95,7 @@ def _as_sequences(single_rows: Tensor, batch: int, rows: int) -> Tensor:
     return single_rows[:, 0].unflatten(0, (batch, rows))
 
 
-def _condition_rows(gaussians: Marginals, sites: Site) -> Conditioned:
+def _condition_rows(gaussians: Marginals, sites: GaussianSite) -> Conditioned:
     """`condition` on all rows at once. The results lead with (B, T)."""
     batch, rows, _ = gaussians.means.shape
     result = condition(as_single_rows(gaussians.means), as_single_rows(gaussians.roots), sites)
@@ -119,7 +119,7 @@ def _linearise_dynamics(model: EmissionModel, path: Marginals) -> _PathDynamics:
     )
 
 
-def _row_stretches(prior: Marginals, dynamics: _PathDynamics, sites: Site, path_means: Tensor) -> _Stretch:
+def _row_stretches(prior: Marginals, dynamics: _PathDynamics, sites: GaussianSite, path_means: Tensor) -> _Stretch:
     """Each row as a stretch. Row 0 steps from nowhere to the `prior`.
 
     The unknowns are the distances from the path, so that each iteration also repairs the last one's rounding.
@@ -139,7 +139,7 @@ def _row_stretches(prior: Marginals, dynamics: _PathDynamics, sites: Site, path_
 
 
 def _linearised_filter(
-    model: EmissionModel, prior: Marginals, path: Marginals, sites: Site
+    model: EmissionModel, prior: Marginals, path: Marginals, sites: GaussianSite
 ) -> tuple[GaussianPass, Marginals]:
     """The exact filter of the model made linear around the `path`, and each state given only the rows before it."""
     dynamics = _linearise_dynamics(model, path)
@@ -159,10 +159,10 @@ def _linearised_filter(
     return GaussianPass(means, roots, backward.offset, backward.gain, backward.noise_root, log_evidence), predicted
 
 
-def _weighted_sites(model: EmissionModel, cavities: Marginals, row_weights: Tensor) -> Site:
+def _weighted_sites(model: EmissionModel, cavities: Marginals, row_weights: Tensor) -> GaussianSite:
     """All rows' sites, as single rows, with their log likelihoods multiplied by `row_weights` (B, T)."""
     sites = model.sites(cavities.means, cavities.roots)
-    return Site(
+    return GaussianSite(
         point=sites.point,
         value=sites.value * row_weights.view(-1, 1),
         gradient=sites.gradient * row_weights.view(-1, 1, 1),
@@ -170,10 +170,10 @@ def _weighted_sites(model: EmissionModel, cavities: Marginals, row_weights: Tens
     )
 
 
-def _cavities(smoothed: Marginals, sites: Site) -> Marginals:
+def _cavities(smoothed: Marginals, sites: GaussianSite) -> Marginals:
     """What the other rows say about each state."""
     power = -CAVITY_SHARE
-    reciprocal = Site(sites.point, power * sites.value, power * sites.gradient, power * sites.curvature)
+    reciprocal = GaussianSite(sites.point, power * sites.value, power * sites.gradient, power * sites.curvature)
     cavities = _condition_rows(smoothed, reciprocal)
     return Marginals(cavities.mean, safe_root(cavities.root @ cavities.root.mT))  # a triangular root again
 

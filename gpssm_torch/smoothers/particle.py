@@ -25,7 +25,7 @@ from gpssm_torch.smoothers import paths
 from gpssm_torch.smoothers.auxiliary import EmissionModel
 from gpssm_torch.smoothers.chunking import sweep_in_chunks
 from gpssm_torch.smoothers.cpu import driver
-from gpssm_torch.smoothers.cpu.sequences import Plan
+from gpssm_torch.smoothers.cpu.sequences import ParticlePlan
 from gpssm_torch.smoothers.filtering import ParticleFilter, rescue_threshold
 from gpssm_torch.ssm.protocol import Backend, Cloud, MarkovModel, Sweep
 
@@ -77,7 +77,7 @@ class ParticleSmoother:
 
         return sweep_in_chunks(sweep, model, start, seed, num_points=self.num_particles, num_samples=num_samples)
 
-    def plan(self, causal: bool) -> Plan:
+    def plan(self, causal: bool) -> ParticlePlan:
         """These options as the kernels take them. Internal."""
         if causal:
             lag = 0
@@ -85,7 +85,7 @@ class ParticleSmoother:
             lag = self.lag
         else:
             lag = NO_LAG
-        return Plan(
+        return ParticlePlan(
             particles=self.num_particles,
             adapted=self.proposal == "adapted",
             lag=lag,
@@ -94,7 +94,7 @@ class ParticleSmoother:
         )
 
 
-def _torch_sweep(model: MarkovModel, start: Cloud | None, plan: Plan, num_samples: int) -> Sweep:
+def _torch_sweep(model: MarkovModel, start: Cloud | None, plan: ParticlePlan, num_samples: int) -> Sweep:
     # Inference mode makes small operations cheaper. A user's model might not allow it.
     built_in_on_cpu = isinstance(model, EmissionModel) and model.inputs.is_cpu
     with torch.inference_mode() if built_in_on_cpu else nullcontext():
@@ -144,7 +144,7 @@ class GibbsSmoother:
             with torch.no_grad(), seeded(seed, driver.device_of(model)):
                 return self._torch_chain(model, adapted, num_samples)
 
-        plan = Plan(
+        plan = ParticlePlan(
             particles=self.num_particles,
             adapted=adapted,
             lag=NO_LAG,

@@ -24,7 +24,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from gpssm_torch.runtime.checks import require_count
-from gpssm_torch.runtime.seeds import borrowed, resolve_seed, seeded
+from gpssm_torch.runtime.seeds import resolve_seed, seeded, through_global_generator
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm.protocol import Smoother
 
@@ -232,7 +232,7 @@ def smooth_program(
     if smoother is None:
         smoother = ParticleSmoother(DEFAULT_PARTICLES)
     seed = resolve_seed(seed)
-    with seeded(seed, torch.get_default_device()), borrowed():
+    with seeded(seed, torch.get_default_device()), through_global_generator():
         model = _ProgramModel(program, observations, init_args, max_plate_nesting)
         sweep = smoother.run(model, require_count("num_samples", num_samples), seed)
 

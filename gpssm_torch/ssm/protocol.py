@@ -25,7 +25,7 @@ class Sweep(NamedTuple):
     cloud: Cloud  # the filter at row T - 1, for sequences that reach it
 
 
-class Site(NamedTuple):
+class GaussianSite(NamedTuple):
     """A Gaussian stand-in for one row's log likelihood: value + gradient·δ − δᵀ curvature δ / 2, at point + δ."""
 
     point: Tensor  # (B, 1, D)
@@ -71,7 +71,7 @@ class GaussianMarkovModel(MarkovModel, Protocol):
 
     def log_likelihood(self, t: int | slice, x: Tensor) -> Tensor: ...
 
-    def site(self, t: int, mean: Tensor, root: Tensor) -> Site:
+    def site(self, t: int, mean: Tensor, root: Tensor) -> GaussianSite:
         """Row t's site, for a predicted state with `mean` (B, 1, D) and covariance factor `root` (B, 1, D, D)."""
 
 

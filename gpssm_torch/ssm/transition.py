@@ -23,7 +23,7 @@ from gpssm_torch.gp.functions import Functions
 from gpssm_torch.gp.laplace import LaplacePosterior
 from gpssm_torch.gp.linear import LinearGP
 from gpssm_torch.gp.posterior import Basis
-from gpssm_torch.gp.sparse import DoubleModule, SparseGP, is_plain
+from gpssm_torch.gp.sparse import DoubleModule, SparseGP, is_readable
 from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import as_flag, require_choice, require_count
@@ -186,7 +186,7 @@ class Transition(DoubleModule):
         statistics = basis.statistics(features, targets, weights, variance.reciprocal())
         return TransitionEvidence(statistics, rest)
 
-    def strain(self, basis: Basis, residual: Tensor) -> Tensor:
+    def unexplained_to_noise(self, basis: Basis, residual: Tensor) -> Tensor:
         """The largest B / Q over the states (N,), from the unscaled B (K, N): how badly the inducing points cover."""
         signal_to_noise = basis.amplitude**2 / self.log_noise.exp()
         return (residual * signal_to_noise.unsqueeze(-1)).amax(0)
@@ -195,7 +195,7 @@ class Transition(DoubleModule):
         """Note how well the inducing points cover the training states and inputs z (N, P)."""
         basis = self.gp.frozen_basis()
         _, unexplained = basis.project(z)
-        ratios = self.strain(basis, unexplained).sort().values
+        ratios = self.unexplained_to_noise(basis, unexplained).sort().values
         self.coverage.copy_(ratios[int(COVERAGE_QUANTILE * len(ratios))])
 
     def draw(self, count: int, gain: float = 1.0) -> DrawnFunctions:
@@ -255,7 +255,7 @@ class Transition(DoubleModule):
         """Standardised moments (..., D) as a distribution in the user's units, with the dtype of `like`."""
         dtype = like.dtype if isinstance(like, Tensor) and like.is_floating_point() else torch.float64
         std = variance.clamp_min(LEAST_VARIANCE).sqrt() * self.state_scaler.scale
-        validate_args = None if is_plain(mean) else False  # the checks would wait for a device, and cannot be traced
+        validate_args = None if is_readable(mean) else False  # the checks would wait for a device, and cannot be traced
         each_state = dist.Normal(self.state_scaler.restore(mean).to(dtype), std.to(dtype), validate_args)
         return dist.Independent(each_state, 1, validate_args)
 

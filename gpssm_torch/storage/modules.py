@@ -11,7 +11,7 @@ import torch
 from gpytorch.kernels import ScaleKernel
 from torch import nn
 
-from gpssm_torch.runtime.seeds import borrowed, seeded
+from gpssm_torch.runtime.seeds import seeded, through_global_generator
 from gpssm_torch.smoothers.registry import build_smoother, describe_smoother
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.likelihoods.gp import GPLikelihood
@@ -63,7 +63,7 @@ def describe_modules(member: Member) -> dict[str, Any]:
 
 def build_modules(payload: dict[str, Any], instances: Instances) -> Modules:
     """The untrained modules that a payload's tensors fit into."""
-    with seeded(0, torch.device("cpu")), borrowed():  # some GPyTorch constructors draw initial values
+    with seeded(0, torch.device("cpu")), through_global_generator():  # some GPyTorch constructors draw initial values
         transition = _build_transition(payload, instances)
         likelihood = _build_likelihood(payload["likelihood"], transition, instances)
     smoother = build_smoother(payload["smoother"]) if payload["smoother"] else None
@@ -84,7 +84,7 @@ def _describe(module: nn.Module) -> Description:
     """A blueprint, if building from it really gives a module with the same tensors."""
     try:
         description = blueprint.describe(module)
-        with seeded(0, torch.device("cpu")), borrowed():
+        with seeded(0, torch.device("cpu")), through_global_generator():
             blueprint.build(description).load_state_dict(module.state_dict())
     except (blueprint.CustomClass, TypeError, RuntimeError, ValueError, AttributeError):
         return _describe_custom(module)

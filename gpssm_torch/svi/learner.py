@@ -46,10 +46,8 @@ from gpssm_torch.svi.choices import Choices
 from gpssm_torch.svi.linear import LinearMaps
 from gpssm_torch.svi.natural import NaturalStep
 from gpssm_torch.svi.optimiser import make_adam, set_step_size
-from gpssm_torch.svi.priors import HYPERPRIORS as HYPERPRIORS
 from gpssm_torch.svi.priors import log_prior
 from gpssm_torch.svi.recovery import Recovery
-from gpssm_torch.svi.recovery import TrainingError as TrainingError
 from gpssm_torch.svi.segments import MANY_TRIALS, Minibatch
 
 # More samples give η* and the gradient less noise, and each costs an evaluation of the kernel.
@@ -90,13 +88,13 @@ class Learner(Generic[Model]):
         self,
         series: Series,
         minibatch: Minibatch,
-        rates: tuple[float, float],
+        step_sizes: tuple[float, float],
         seed: int,
         optimizer: Any,
         backward: Callable[[Tensor], Any] = Tensor.backward,
     ) -> Outcome:
-        """One iteration on a `minibatch` of the `series`. `rates` holds ρ, and λ as a share of the learning rate."""
-        rho, lambda_share = rates
+        """One iteration on a `minibatch` of the `series`. `step_sizes` are ρ, and λ over the learning rate."""
+        rho, lambda_share = step_sizes
         num_rows = sum(series.lengths)
         optimizer.zero_grad()
 

@@ -13,7 +13,7 @@ import numpy as np
 
 # The gain in the bound, in nats per row and step, that counts as none.
 TOLERANCE = 1e-4
-HANDOVER = 3e-3  # where a second-order stage follows, and takes the slow part in a few steps
+HANDOVER_TOLERANCE = 3e-3  # where a second-order stage follows, and takes the slow part in a few steps
 
 REJOIN_STEPS = 30  # the length of phase 2
 LATE_PHASE_DIVISOR = 4  # neither phase 2 nor phase 3 takes more than `max_steps` over this
@@ -68,7 +68,7 @@ class Schedule:
         full_rho = self._regime.rho if self.step > 0 else 1.0
         return 1 / (1 / full_rho + self._steps_cooled * self._regime.cooling_rate)
 
-    def pace(self) -> float:
+    def lambda_share(self) -> float:
         """The next step's λ, as a share of the learning rate."""
         return (1 - self._steps_cooled / max(1, self._cooling_steps)) ** 2
 

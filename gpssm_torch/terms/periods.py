@@ -91,7 +91,7 @@ def _slow_trend_basis(length: int, frequencies: np.ndarray) -> np.ndarray:
     return (1 - np.abs(position[:, None] - np.arange(num_knots))).clip(0)
 
 
-def without(trials: Trials, frequencies: np.ndarray) -> Trials:
+def without_sinusoids(trials: Trials, frequencies: np.ndarray) -> Trials:
     """Each trial (T,) less its best sinusoids of these frequencies, which are fitted beside a slow trend."""
     results = []
     for y in trials:
@@ -203,7 +203,7 @@ def _polished(trials: Trials, period: float, length: int) -> float:
     frequencies = frequencies[frequencies < 0.5]
 
     def roughness(ratio: float) -> float:
-        return sum(np.nansum(np.diff(y) ** 2) for y in without(trials, ratio * frequencies))
+        return sum(np.nansum(np.diff(y) ** 2) for y in without_sinusoids(trials, ratio * frequencies))
 
     margin = POLISHED_WITHIN / length * period
     best = minimize_scalar(roughness, bounds=(1 - margin, 1 + margin), options={"xatol": margin / 100})
@@ -249,7 +249,7 @@ def _seasons_with(trials: Trials, periods: Sequence[float]) -> tuple[list[Season
         season = _season(remainder, period, frequencies_of(seasons))
         if len(season.harmonics):
             seasons.append(season)
-            remainder = without(trials, frequencies_of(seasons))
+            remainder = without_sinusoids(trials, frequencies_of(seasons))
     return seasons, remainder
 
 

@@ -12,7 +12,8 @@ from gpssm_torch.training.plan.omissions import Omission, announce
 from gpssm_torch.training.plan.request import Request
 from gpssm_torch.training.plan.surveys import DEAD_TIMES, Findings
 from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.starts.build import adapted, build, check_trainable, require_step_memory
+from gpssm_torch.training.starts.build import adapted, build
+from gpssm_torch.training.starts.checks import check_trainable, require_step_memory
 from gpssm_torch.training.starts.search import LoopSetup, search_for_start
 
 MOST_SUSPECTS = 20  # warnings about the data. More would bury the others

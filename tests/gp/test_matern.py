@@ -10,7 +10,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel
 
 from gpssm_torch.fused import maps
 from gpssm_torch.fused.gp import covariance_slopes, covariances
-from gpssm_torch.gp.covariance import as_covariance, profile, unit_rate
+from gpssm_torch.gp.covariance import as_covariance, profile, unit_input_scale
 from gpssm_torch.training.refine.maps import Map
 
 SMOOTHNESSES = [0.5, 1.5, 2.5, math.inf]
@@ -38,7 +38,7 @@ def in_numba(distances, smoothness):
         linear=np.zeros((1, 2)),
         free=np.ones((1, 2), bool),
         points=distances[:, None],
-        rates=np.ones(1),
+        input_scales=np.ones(1),
         weights=np.zeros((1, count)),
         amplitude=np.ones(1),
         smoothness=smoothness,
@@ -58,7 +58,7 @@ def gpytorch_kernel(smoothness, **options):
 class TestEachFormula:
     def test_it_is_gpytorchs_kernel(self, formula, smoothness):
         kernel = gpytorch_kernel(smoothness)
-        gaps = torch.tensor(DISTANCES[:, None]) * kernel.lengthscale / unit_rate(smoothness)
+        gaps = torch.tensor(DISTANCES[:, None]) * kernel.lengthscale / unit_input_scale(smoothness)
         expected = kernel(gaps.new_zeros(1, 1), gaps).to_dense()[0].detach()
         value, _ = formula(DISTANCES, smoothness)
         np.testing.assert_allclose(value, expected, rtol=1e-10)

@@ -2,12 +2,10 @@ import numpy as np
 import pytest
 import torch
 from helpers import fit, same_state
-from scipy import stats
 
 import gpssm_torch as gpssm
 from gpssm_torch.data.intake import as_series
 from gpssm_torch.gp.statistics import Statistics
-from gpssm_torch.ssm.likelihoods.families import FAMILIES
 from gpssm_torch.ssm.samples import Samples
 from gpssm_torch.svi import segments
 from gpssm_torch.svi.learner import Learner
@@ -76,29 +74,6 @@ def test_minibatch_statistics_average_to_the_batch_ones_edges_included():
             counted[trial][start:stop] += weights[: stop - start] / 600
     np.testing.assert_allclose(np.concatenate(counted), 1, atol=0.13)
     torch.testing.assert_close(total, statistics(segments.everything(series)), rtol=0.04, atol=0.5)
-
-
-@pytest.mark.parametrize("name", FAMILIES)
-def test_families_match_scipy_and_their_own_slopes(name):
-    y, eta = (
-        torch.tensor([0.0, 3.0, 40.0]).double(),
-        torch.tensor([0.3, -1.0, 3.5], dtype=torch.float64, requires_grad=True),
-    )
-    y = y.clamp_max(FAMILIES[name].largest)
-    family, mean = FAMILIES[name](torch.tensor(2.0).double(), torch.tensor(5.0).double()), eta.detach().numpy()
-    expected = {
-        "gaussian": stats.norm(mean, 2**0.5).logpdf,
-        "student_t": stats.t(5, mean, 2**0.5).logpdf,
-        "poisson": stats.poisson(np.exp(mean)).logpmf,
-        "negative_binomial": stats.nbinom(2, 2 / (2 + np.exp(mean))).logpmf,
-        "bernoulli": stats.bernoulli(1 / (1 + np.exp(-mean))).logpmf,
-    }[name]
-    density = family.log_kernel(y, eta) + family.log_constant(y)
-    np.testing.assert_allclose(density.detach(), expected(y.numpy()))
-    torch.testing.assert_close(family.slope(y, eta)[0], torch.autograd.grad(density.sum(), eta)[0])
-    torch.manual_seed(0)
-    draws = family.draw(eta.detach().expand(40_000, 3))
-    np.testing.assert_allclose(draws.var(0), expected.__self__.var(), rtol=0.1)
 
 
 def test_one_seed_gives_one_model_on_any_number_of_threads():

@@ -19,7 +19,14 @@ from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import parallel_map, stop_flag
 from gpssm_torch.smoothers.auxiliary import AuxiliaryModel, EmissionModel
 from gpssm_torch.smoothers.cpu.packing import as_tensor, dense, obstacle, pack_dynamics
-from gpssm_torch.smoothers.cpu.sequences import ArrayCloud, KalmanSequence, Packed, ParticleSequence, Plan, Results
+from gpssm_torch.smoothers.cpu.sequences import (
+    ArrayCloud,
+    KalmanSequence,
+    PackedModel,
+    ParticlePlan,
+    ParticleSequence,
+    SweepArrays,
+)
 from gpssm_torch.ssm.dynamics import Dynamics
 from gpssm_torch.ssm.protocol import Cloud, MarkovModel, Sweep
 
@@ -94,7 +101,7 @@ def _stack_fields(records: Sequence[Sequence[np.ndarray]], dtype: torch.dtype) -
 
 def _sweep_all(
     model: EmissionModel,
-    make_sequence: Callable[[Packed, int], ParticleSequence | KalmanSequence],
+    make_sequence: Callable[[PackedModel, int], ParticleSequence | KalmanSequence],
     num_samples: int,
     seed: int,
     start: Cloud | None,
@@ -102,7 +109,7 @@ def _sweep_all(
     fixed_lag: bool,
 ) -> Sweep:
     """Sweep every sequence. A `fixed_lag` smoother draws successors of its own, and others take the next state."""
-    packed = Packed(model)
+    packed = PackedModel(model)
     kernel_seed = derive_seed(seed)
     states = np.zeros((packed.batch, num_samples, packed.steps, packed.size))
     successors = np.zeros_like(states) if fixed_lag else states
@@ -113,7 +120,7 @@ def _sweep_all(
         cloud = None
         if start is not None:
             cloud = dense(start.points[b]), dense(start.log_weights[b])
-        out = Results(states[b], successors[b], log_evidence[b], ess[b])
+        out = SweepArrays(states[b], successors[b], log_evidence[b], ess[b])
         return make_sequence(packed, b).sweep(cloud, counter_for(kernel_seed, b), out)
 
     work = row_cost * sum(packed.lengths)
@@ -130,7 +137,7 @@ def _sweep_all(
     )
 
 
-def run_particles(model: EmissionModel, plan: Plan, num_samples: int, seed: int, start: Cloud | None) -> Sweep:
+def run_particles(model: EmissionModel, plan: ParticlePlan, num_samples: int, seed: int, start: Cloud | None) -> Sweep:
     """`ParticleSmoother.run` and `GibbsSmoother.run` on the CPU."""
     make_sequence = partial(ParticleSequence, num_samples=num_samples, plan=plan)
     row_cost = plan.particles + BACKWARD_STEP_COST * num_samples
@@ -146,7 +153,7 @@ def run_kalman(model: EmissionModel, num_samples: int, seed: int, start: Cloud |
 
 def gaussian_pass(model: EmissionModel) -> list[Tensor]:
     """The fields of `kalman.GaussianPass`. Padding rows are filtered as unobserved."""
-    packed = Packed(model)
+    packed = PackedModel(model)
     packed.lengths = [packed.steps] * packed.batch
 
     def filter_one(b: int) -> list[np.ndarray]:

@@ -146,7 +146,7 @@ class GPPacker:
         self.explained = residual_multiples[:, None, None] * (self.whiten.T @ self.whiten)  # what B subtracts
 
         profile = PROFILES[basis.covariance.smoothness]
-        inverse_lengthscales = dense(basis.covariance.rates)
+        inverse_lengthscales = dense(basis.covariance.input_scales)
         points = dense(basis.points) * inverse_lengthscales
         outputs = len(function.offset)
         width = padded(len(points), TILE)

@@ -20,7 +20,7 @@ from gpssm_torch.smoothers.cpu.packing import dense, pack_dynamics, pack_emissio
 ArrayCloud = tuple[np.ndarray, np.ndarray]  # points (N, D) and their log weights (N,)
 
 
-class Plan(NamedTuple):
+class ParticlePlan(NamedTuple):
     """How to run the particle kernels."""
 
     particles: int
@@ -30,7 +30,7 @@ class Plan(NamedTuple):
     rescue_below: float  # an effective sample size
 
 
-class Results(NamedTuple):
+class SweepArrays(NamedTuple):
     """Where a sweep writes. T may exceed the sequence's length."""
 
     states: np.ndarray  # (S, T, D)
@@ -88,7 +88,7 @@ def _set_prior(belief: PackedBelief, mean: np.ndarray, covariance: np.ndarray) -
     belief.prior_root[:] = np.linalg.cholesky(covariance + np.diag(jitter))
 
 
-class Packed:
+class PackedModel:
     """A model of `batch` sequences with up to `steps` rows and `size` states, as arrays that its sequences share."""
 
     def __init__(self, model: EmissionModel) -> None:
@@ -118,7 +118,7 @@ class Packed:
         return PackedEmission(
             family=self.family.code,
             newton_steps=self.family.newton_steps,
-            blurred=self.family.blurred,
+            averages_predictor=self.family.averages_predictor,
             dof=float(self.family.dof),
             shape=self.shape,
             matrix=self.matrix,
@@ -146,7 +146,7 @@ class Packed:
 class ParticleSequence:
     """Particle sweeps of sequence b, for `num_samples` paths."""
 
-    def __init__(self, packed: Packed, b: int, num_samples: int, plan: Plan) -> None:
+    def __init__(self, packed: PackedModel, b: int, num_samples: int, plan: ParticlePlan) -> None:
         self.packed = packed
         self.plan = plan
         self.count = int(plan.particles)  # a NumPy integer of another width would compile the kernels again
@@ -166,7 +166,7 @@ class ParticleSequence:
         self.scratch = particles.ParticleScratch(*carve(vector, vector, vector, vector, (size + 1, size, WIDTH)))
         self.arguments = packed.arguments(b, width)
 
-    def sweep(self, start: ArrayCloud | None, counter: np.ndarray, out: Results) -> ArrayCloud:
+    def sweep(self, start: ArrayCloud | None, counter: np.ndarray, out: SweepArrays) -> ArrayCloud:
         """Fill `out`, and return the filter at the last row."""
         no_reference = np.empty((0, self.packed.size))
         self._filter(start, no_reference, counter, out.log_evidence, out.ess)
@@ -179,7 +179,7 @@ class ParticleSequence:
             self._sample(counter, out.states, out.successors, reselect=True)
         return points, log_weights
 
-    def _run_gibbs(self, counter: np.ndarray, out: Results) -> None:
+    def _run_gibbs(self, counter: np.ndarray, out: SweepArrays) -> None:
         """A chain of paths that starts from the trace. Each is the reference of the filter that draws the next."""
         path = np.zeros_like(out.states[:1])
         discarded = np.empty_like(out.ess)
@@ -251,7 +251,7 @@ def _mean_and_covariance(cloud: ArrayCloud) -> tuple[np.ndarray, np.ndarray]:
 class KalmanSequence:
     """Kalman sweeps of sequence b, for `num_samples` paths. `result` holds the last one's moments."""
 
-    def __init__(self, packed: Packed, b: int, num_samples: int, causal: bool) -> None:
+    def __init__(self, packed: PackedModel, b: int, num_samples: int, causal: bool) -> None:
         self.packed = packed
         self.causal = causal
         size = packed.size
@@ -279,7 +279,7 @@ class KalmanSequence:
             _set_prior(self.arguments.belief, *_mean_and_covariance(start))
         kalman.run_filter(*self.arguments, started, self.result, self.scratch, stop_flag(), log_evidence)
 
-    def sweep(self, start: ArrayCloud | None, counter: np.ndarray, out: Results) -> ArrayCloud:
+    def sweep(self, start: ArrayCloud | None, counter: np.ndarray, out: SweepArrays) -> ArrayCloud:
         """Fill `out`, and return the filter at the last row, as sigma points."""
         self.filter(start, out.log_evidence)
         if len(out.states) > 0:

@@ -75,7 +75,7 @@ class Family(ABC):
     code: ClassVar[int]  # of its function in `fused.families`
     counts: ClassVar[bool] = False  # whole numbers, which keep their units and can depend on their own history
     largest: ClassVar[float] = math.inf  # of a count
-    blurred: ClassVar[bool] = False  # a Laplace step averages η over the posterior of the step before
+    averages_predictor: ClassVar[bool] = False  # a Laplace step averages η over the posterior of the step before
     shape_name: ClassVar[str | None] = "observation_noise"  # what users call `shape`, if the family has one
     dof_name: ClassVar[str | None] = None
     newton_steps: ClassVar[int] = 0  # to find the mode for a Laplace approximation
@@ -89,7 +89,9 @@ class Family(ABC):
         """The rest of the log density."""
 
     @abstractmethod
-    def slope(self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None) -> Derivatives:
+    def derivatives(
+        self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None
+    ) -> Derivatives:
         """The log density's derivative in η, and a positive curvature to go with it."""
 
     @abstractmethod
@@ -146,7 +148,9 @@ class Gaussian(Family):
     def log_constant(self, y: Tensor) -> Tensor:
         return -0.5 * torch.log(2 * math.pi * self.shape)
 
-    def slope(self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None) -> Derivatives:
+    def derivatives(
+        self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None
+    ) -> Derivatives:
         variance = self.shape if added is None else self.shape + added
         precision = variance.reciprocal()
         return Derivatives((y - eta) * precision, precision)
@@ -169,7 +173,9 @@ class StudentT(Family):
         log_gamma_ratio = torch.lgamma((self.dof + 1) / 2) - torch.lgamma(self.dof / 2)
         return log_gamma_ratio - 0.5 * torch.log(math.pi * self.dof * self.shape)
 
-    def slope(self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None) -> Derivatives:
+    def derivatives(
+        self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None
+    ) -> Derivatives:
         # The true curvature is negative in the tails. The weight of reweighted least squares never is.
         weight = (self.dof + 1) / (self.dof * self.shape + (y - eta).square())
         return Derivatives((y - eta) * weight, weight)
@@ -186,7 +192,7 @@ class Poisson(Family):
 
     code = families.poisson
     counts = True
-    blurred = True
+    averages_predictor = True
     shape_name: ClassVar[str | None] = None
     newton_steps = 2
 
@@ -197,7 +203,9 @@ class Poisson(Family):
     def log_constant(self, y: Tensor) -> Tensor:
         return -torch.lgamma(y + 1)
 
-    def slope(self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None) -> Derivatives:
+    def derivatives(
+        self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None
+    ) -> Derivatives:
         log_rate = _log_mean_rate(eta, added)
         rate = self.mean(_log_mean_rate(log_rate, charged))
         return Derivatives(y - rate, rate)
@@ -249,7 +257,9 @@ class NegativeBinomial(Poisson):
         log_binomial = torch.lgamma(y + self.shape) - torch.lgamma(self.shape) - torch.lgamma(y + 1)
         return log_binomial - y * self.shape.log()
 
-    def slope(self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None) -> Derivatives:
+    def derivatives(
+        self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None
+    ) -> Derivatives:
         # In η, this is the binomial likelihood of y successes in y + size trials.
         chance = torch.sigmoid(self._log_odds(eta, charged))
         expected = (y + self.shape) * chance
@@ -271,7 +281,7 @@ class Bernoulli(Family):
 
     code = families.bernoulli
     counts = True
-    blurred = True
+    averages_predictor = True
     largest = 1.0
     shape_name = None
     newton_steps = 2
@@ -284,7 +294,9 @@ class Bernoulli(Family):
     def log_constant(self, y: Tensor) -> Tensor:
         return torch.zeros_like(y)
 
-    def slope(self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None) -> Derivatives:
+    def derivatives(
+        self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None
+    ) -> Derivatives:
         width = _logistic_width(charged)
         chance = torch.sigmoid(eta / width)
         return Derivatives(y - chance, chance * (1 - chance) / width)

@@ -112,7 +112,7 @@ class GPLikelihood(LinearLikelihood):
         """
         states = samples.states
         outputs = samples.batch.outputs.unsqueeze(1)
-        gradient, curvature = self.family().slope(outputs.nan_to_num(0.0), predictor.eta, predictor.variance)
+        gradient, curvature = self.family().derivatives(outputs.nan_to_num(0.0), predictor.eta, predictor.variance)
         curvature = curvature.clamp_min(LEAST_CURVATURE)
         linear_part = states @ self.function().matrix.T + self.offsets(samples.batch).unsqueeze(1)
         targets = predictor.eta - linear_part + gradient / curvature

@@ -309,7 +309,7 @@ class LinearLikelihood(Likelihood):
         num_samples = states.shape[1]
         outputs = batch.outputs.unsqueeze(1)
         eta, variance = self.predictor(batch, states)
-        gradient, curvature = self.family().slope(outputs.nan_to_num(0.0), eta, charged=variance)
+        gradient, curvature = self.family().derivatives(outputs.nan_to_num(0.0), eta, charged=variance)
         weights = ~outputs.isnan() * samples.row_weights.unsqueeze(-1)
         gradient = (gradient * weights).flatten(0, 2).T
         curvature = (curvature * weights).expand_as(eta).flatten(0, 2).T
@@ -338,14 +338,14 @@ class LinearLikelihood(Likelihood):
             return None
         outputs = batch.outputs.unsqueeze(1)
         eta, variance = self.predictor(batch, states)
-        gradient, curvature = self.family().slope(outputs, eta, added=variance)
+        gradient, curvature = self.family().derivatives(outputs, eta, added=variance)
         squared_error = gradient * (outputs - eta)  # over its expected value, and with an outlier's weighted down
         noise_share = 1.0 if variance is None else self.log_shape.exp() * curvature  # the rest is the GP's
         return 1 + noise_share * (squared_error - 1)
 
     def information(self, batch: Batch) -> Tensor:
         """Cᵀ W C, where W is each channel's mean curvature at a state of zero."""
-        curvature = self.family().slope(batch.outputs.nan_to_num(0.0), self.offsets(batch)).curvature
+        curvature = self.family().derivatives(batch.outputs.nan_to_num(0.0), self.offsets(batch)).curvature
         mean_curvature = (curvature * ~batch.outputs.isnan()).sum((0, 1)) / sum(batch.lengths)
         matrix = self.function().matrix
         return (matrix.T * mean_curvature) @ matrix

@@ -14,12 +14,12 @@ from torch import Tensor
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.seeds import derive_seed
-from gpssm_torch.runtime.threads import among_ranks, own_the_cores
+from gpssm_torch.runtime.threads import among_ranks, single_threaded_math
 from gpssm_torch.ssm.record import Record
 from gpssm_torch.storage.payload import damage_reported
 from gpssm_torch.svi import segments
 from gpssm_torch.svi.learner import Learner
-from gpssm_torch.svi.schedule import HANDOVER, Schedule
+from gpssm_torch.svi.schedule import HANDOVER_TOLERANCE, Schedule
 from gpssm_torch.training.lightning import checkpoints, records, scoring
 from gpssm_torch.training.lightning.datamodule import EPOCH, GPSSMDataModule, watched_scores
 from gpssm_torch.training.lightning.stream import start_stream
@@ -30,8 +30,9 @@ from gpssm_torch.training.prepare import plan_for_resumed, prepare
 from gpssm_torch.training.selection.pool import StagePlan
 from gpssm_torch.training.selection.stage import Stage
 from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.starts.build import collapses, with_physics
-from gpssm_torch.training.starts.search import own_smoother, predictive_smoother
+from gpssm_torch.training.starts.build import with_physics
+from gpssm_torch.training.starts.checks import collapses
+from gpssm_torch.training.starts.smoother_choice import predictive_smoother, users_smoother
 
 MAIN_STREAM = 0  # of random numbers. The search for a start has another
 OUT_OF_TIME = "The model is the loop's alone, unvalidated, because the Trainer's time ran out."
@@ -97,19 +98,19 @@ class GPSSMModule(pl.LightningModule):
         self._needs_start = False
         data = self._data
         on_cpu = self.trainer.strategy.root_device.type == "cpu"
-        with own_the_cores():
+        with single_threaded_math():
             plan, setup = prepare(
                 data.training_series, self.settings, self._given, self._unused_settings, on_cpu, self.notify
             )
         model = setup.model
-        model.smoother = own_smoother(self._given) or predictive_smoother(setup.smoother, model.likelihood.counts)
+        model.smoother = users_smoother(self._given) or predictive_smoother(setup.smoother, model.likelihood.counts)
         model.stream = None
         model.online_state = None
         records.add_data(model, data)
         rows_will_join = data.refit and bool(data.split.held)
         schedule = Schedule(setup.segments is not None, self.settings.max_steps, rows_will_join)
         if plan.hands_over_early(model.transition.state_dim):
-            schedule.tolerance = HANDOVER
+            schedule.tolerance = HANDOVER_TOLERANCE
         learner = Learner(model, setup.smoother, self.settings)
         self._take_up(checkpoints.Run(model, self.settings, plan, schedule, setup.segments, learner, ess=[]))
 
@@ -139,7 +140,7 @@ class GPSSMModule(pl.LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> None:
         """An iteration of the loop, or after its last, a task of the stage. `batch` is only a tick."""
         in_stage = self.schedule.done
-        with own_the_cores():
+        with single_threaded_math():
             if in_stage:
                 self._advance_stage()
             else:
@@ -155,7 +156,7 @@ class GPSSMModule(pl.LightningModule):
         series = self._series
         seed = derive_seed(self.settings.seed, MAIN_STREAM, schedule.step, self.global_rank)
         minibatch = self._sample_minibatch(series, seed)
-        step_sizes = (schedule.rho(), schedule.pace())
+        step_sizes = (schedule.rho(), schedule.lambda_share())
         outcome = self.learner.step(series, minibatch, step_sizes, seed, self.optimizers(), self.manual_backward)
         schedule.record(outcome.bound)
         self._ess.append(outcome.ess)
@@ -228,7 +229,7 @@ class GPSSMModule(pl.LightningModule):
     def on_train_end(self) -> None:
         """If the Trainer has stopped the run early, the stage still follows, for as long as there is time."""
         while not self.finished:
-            with own_the_cores():
+            with single_threaded_math():
                 if self._is_out_of_time():
                     self._finish()
                 else:
@@ -261,7 +262,7 @@ class GPSSMModule(pl.LightningModule):
     def _adopt(self, model: GPSSM, additions: Record) -> None:
         """Make the stage's result the model."""
         records.inherit(model, self.model.record, additions)
-        model.smoother = own_smoother(self._given) or model.smoother
+        model.smoother = users_smoother(self._given) or model.smoother
         self.model = model.to(self.model.device, self.model.dtype)
 
     # Lightning's other verbs

@@ -8,7 +8,7 @@ from gpssm_torch.evaluation import holdout
 from gpssm_torch.inference.estimates import estimate_states
 from gpssm_torch.inference.sweeps import Diverged
 from gpssm_torch.model import GPSSM
-from gpssm_torch.runtime.threads import own_the_cores
+from gpssm_torch.runtime.threads import single_threaded_math
 from gpssm_torch.ssm.record import Scores
 from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
 
@@ -25,7 +25,7 @@ def during_fit(model: GPSSM, data: GPSSMDataModule, watched: set[str]) -> Scores
     if "holdout" in model.record:  # they are final, or from before those rows joined the training
         return model.record["holdout"]
     try:
-        with own_the_cores():
+        with single_threaded_math():
             if watched - {"val_log_density"}:
                 return held_out(model, data)
             return {"log_density": holdout.log_density(model, data.series, data.split)}

@@ -4,7 +4,7 @@ from gpssm_torch.data.series import column_moments
 from gpssm_torch.training.plan.request import Request
 from gpssm_torch.training.refine.convert import NOISE_NAMES, constrained_names
 from gpssm_torch.training.selection.pilot import recent
-from gpssm_torch.training.starts.known import MOST_UNKNOWNS, _Unknowns, knows_dynamics
+from gpssm_torch.training.starts.known import MOST_UNKNOWNS, Unknowns, knows_dynamics
 
 # A series needs so many rows for four blocks of forecasts to say anything.
 FEWEST_OBSERVED_ROWS = 16
@@ -144,7 +144,7 @@ def to_learning_physics(request: Request) -> str | None:
         return "the likelihood is not Gaussian or Student's with a linear emission"
     if not knows_dynamics(model, request.settings):
         return "the linear part is not fixed"
-    num_unknowns = sum(int(unknown.free.sum()) for unknown in _Unknowns(model, request.settings).all)
+    num_unknowns = sum(int(unknown.free.sum()) for unknown in Unknowns(model, request.settings).all)
     if num_unknowns > MOST_UNKNOWNS:
         return f"the model has {num_unknowns} unknowns, and the limit is {MOST_UNKNOWNS}"
     return None

@@ -104,13 +104,15 @@ def autoregression(rows: Rows, lags: int, dof: float, stable: bool) -> Fit:
     return Fit(estimate, Noises(process, SENSOR_SHARE * noise))
 
 
-def bent_autoregression(rows: Rows, lags: int, points: int, dof: float, stable: bool) -> Estimate:
+def gp_autoregression(rows: Rows, lags: int, points: int, dof: float, stable: bool) -> Estimate:
     """With a GP that adds to the newest states alone, which leaves room for many `points`."""
     estimate = autoregression(rows, lags, dof, stable).estimate
     states, usable = _lagged_states(rows, lags)
     num_older = estimate.size - len(estimate.noise)
     amplitude = np.pad(GP_AMPLITUDE * np.sqrt(estimate.noise), (0, num_older))
     lengthscales = np.sqrt(estimate.size) * states.std(0).clip(1e-3)
-    transition = replace(estimate.transition, rates=estimate.transition.unit_rate / lengthscales, amplitude=amplitude)
-    transition = regressed(transition.grown(states, points), states[:-1][usable], states[1:][usable])
+    transition = replace(
+        estimate.transition, input_scales=estimate.transition.unit_input_scale / lengthscales, amplitude=amplitude
+    )
+    transition = regressed(transition.with_more_points(states, points), states[:-1][usable], states[1:][usable])
     return replace(estimate, transition=transition)

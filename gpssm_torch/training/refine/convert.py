@@ -92,7 +92,7 @@ def _read_map(linear: Tensor, free: Tensor, gp: SparseGP | None, constrained: Co
 
     # The GP gives nothing to the first outputs if they are integrators, and an emission's does not see the inputs.
     output_padding = (len(linear) - len(basis.amplitude), 0)
-    input_padding = (0, len(linear_map.rates) - basis.points.shape[1])
+    input_padding = (0, len(linear_map.input_scales) - basis.points.shape[1])
     weights = dense(posterior.q.mean * basis.amplitude.unsqueeze(1))
 
     def is_learned(name: str, parameter: Tensor) -> bool:
@@ -103,11 +103,11 @@ def _read_map(linear: Tensor, free: Tensor, gp: SparseGP | None, constrained: Co
     return replace(
         linear_map,
         points=np.pad(dense(basis.points), ((0, 0), input_padding)),
-        rates=np.pad(dense(basis.covariance.rates), input_padding),
+        input_scales=np.pad(dense(basis.covariance.input_scales), input_padding),
         weights=np.pad(weights, (output_padding, (0, 0))),
         amplitude=np.pad(dense(basis.amplitude), output_padding),
         smoothness=basis.covariance.smoothness,
-        learns_rates=rescalable and is_learned("lengthscale", kernel.base_kernel.raw_lengthscale),
+        learns_lengthscales=rescalable and is_learned("lengthscale", kernel.base_kernel.raw_lengthscale),
         learns_amplitude=rescalable and is_learned("outputscale", kernel.raw_outputscale),
         learns_points=is_learned("inducing_points", gp.variational_strategy.inducing_points),
     )
@@ -184,7 +184,7 @@ def _with_enough_points(emission: Map, z: np.ndarray, noise: np.ndarray) -> Map:
     while emission.learns_points and len(emission.points) < MOST_EMISSION_POINTS:
         if not _leaves_variance(emission, z, noise).any():
             break
-        emission = emission.grown(z, len(emission.points) + ADDED_EMISSION_POINTS)
+        emission = emission.with_more_points(z, len(emission.points) + ADDED_EMISSION_POINTS)
     return emission
 
 
@@ -201,8 +201,8 @@ def _write_gp(gp: SparseGP, part: Map, z: np.ndarray, noise: np.ndarray) -> None
     amplitude = part.amplitude.clip(LEAST_AMPLITUDE)[outputs]
 
     strategy.resize(torch.from_numpy(part.points[:, :input_dim].copy()))
-    if part.learns_rates:
-        lengthscales = part.unit_rate / part.rates[:input_dim].clip(1e-10)
+    if part.learns_lengthscales:
+        lengthscales = part.unit_input_scale / part.input_scales[:input_dim].clip(1e-10)
         kernel.base_kernel.raw_lengthscale.copy_(torch.from_numpy(lengthscales).log())
     if part.learns_amplitude:
         kernel.raw_outputscale.copy_(2 * torch.from_numpy(amplitude).log())

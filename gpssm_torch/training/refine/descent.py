@@ -67,7 +67,7 @@ class _Progress(NamedTuple):
     improvement: float
 
 
-def memory_of(errors: np.ndarray) -> np.ndarray:
+def autocorrelation_times(errors: np.ndarray) -> np.ndarray:
     """The autocorrelation time (E,) of errors (T, E), in rows and at least 1. NaN marks a gap.
 
     It is 1 + 2 Σ ρ[k], over the lags k ≥ 1 before the first whose correlation is not positive.
@@ -90,7 +90,7 @@ def with_noise(estimate: Estimate, rows: Rows, result: Predictions) -> Estimate:
         errors = errors * np.sqrt(student_weights)
     counts = observed.sum(0)
     variance = np.where(counts > 0, (errors**2).sum(0) / counts.clip(1), 1.0)
-    return replace(estimate, noise=(variance * memory_of(errors)).clip(LEAST_VARIANCE))
+    return replace(estimate, noise=(variance * autocorrelation_times(errors)).clip(LEAST_VARIANCE))
 
 
 def _damped_step(local: Quadratic, damping: np.ndarray, modes: SlowModes) -> np.ndarray:
@@ -145,12 +145,12 @@ class Descent:
         curvature.flat[:: len(curvature) + 1] += diagonal[free] + CURVATURE_JITTER * curvature.diagonal()
         return Quadratic(self.value(estimate, result, occam), gradient[free], curvature)
 
-    def fit(self, estimate: Estimate, rows: Rows, steps: int, *, priors: bool = True) -> Estimate:
-        """Up to `steps` steps. Without `priors`, the GPs' amplitudes and the states' units stay as they are.
+    def fit(self, estimate: Estimate, rows: Rows, steps: int, *, update_priors: bool = True) -> Estimate:
+        """Up to `steps` steps. Without `update_priors`, the GPs' amplitudes and the states' units stay as they are.
 
         That is for a refit, whose first steps are hardly damped: it must forget the rows that it no longer has.
         """
-        dampings = dict.fromkeys(BLENDS, FIRST_DAMPING if priors else FIRST_REFIT_DAMPING)
+        dampings = dict.fromkeys(BLENDS, FIRST_DAMPING if update_priors else FIRST_REFIT_DAMPING)
         estimate = self._admissible(estimate)
         result = estimate.run(rows)
         with np.errstate(all="ignore"):
@@ -159,14 +159,14 @@ class Descent:
                     break
                 previous = estimate
                 estimate = with_noise(estimate, rows, result)
-                if priors and first_step > 0:
+                if update_priors and first_step > 0:
                     estimate = estimate.centred_on(result.states)
                 result = estimate.run(rows, derive=True)
                 if not np.isfinite(result.gram).all():
                     return previous
 
                 occam = NO_OCCAM
-                if priors and not estimate.is_linear:
+                if update_priors and not estimate.is_linear:
                     estimate, occam = evidence_update(estimate, self.expand(estimate, result).curvature)
                 step_numbers = range(first_step, min(first_step + STEPS_PER_ROUND, steps))
                 estimate, result, improvement = self._round(estimate, rows, result, occam, dampings, step_numbers)

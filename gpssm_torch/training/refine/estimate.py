@@ -27,7 +27,7 @@ import numpy as np
 
 from gpssm_torch.data.series import delayed
 from gpssm_torch.fused.arrays import padded
-from gpssm_torch.fused.innovations import Noise, PackedMap
+from gpssm_torch.fused.innovations import PackedMap, PredictorNoise
 from gpssm_torch.runtime.threads import shared_map
 from gpssm_torch.training.refine.maps import LINEAR_PRECISION, Map
 from gpssm_torch.training.refine.normal_equations import (
@@ -121,7 +121,7 @@ class Estimate:
     firsts: np.ndarray  # (K, D): the first states of the first K trials. A filter finds the others'
     dof: float = 0.0  # Student's ν, or 0
     free_units: bool = True  # nothing that the user chose depends on the states' origin and scale
-    turning: bool = False  # see `turned`
+    rotates: bool = False  # see `turned`
 
     @property
     def size(self) -> int:
@@ -143,7 +143,7 @@ class Estimate:
     @property
     def turns(self) -> bool:
         """Whether the states' axes can follow the GP. Two GPs would each want axes of their own."""
-        return self.turning and self.free_units and self.num_gps == 1
+        return self.rotates and self.free_units and self.num_gps == 1
 
     @property
     def work(self) -> float:
@@ -157,16 +157,10 @@ class Estimate:
 
     @cached_property
     def layout(self) -> Layout:
-        map_sizes = [part.linear.size + part.weights.size + len(part.rates) for part in self.maps]
+        map_sizes = [part.linear.size + part.weights.size + len(part.input_scales) for part in self.maps]
         sizes = [self.gain.size, self.firsts.size, *map_sizes, self.size**2]
         edges = accumulate(sizes, initial=0)
         return Layout._make(slice(start, stop) for start, stop in pairwise(edges))
-
-    @property
-    def edges(self) -> list[int]:
-        """Where the first states, the two maps and the turn end."""
-        layout = self.layout
-        return [layout.firsts.stop, layout.transition.stop, layout.emission.stop, layout.turn.stop]
 
     @cached_property
     def mask(self) -> np.ndarray:
@@ -246,9 +240,9 @@ class Estimate:
 
         def with_gp_in_new_axes(part: Map) -> Map:
             state_points = (part.points[:, : self.size] - mean) @ to_new.T
-            state_rates = np.linalg.norm(part.rates[: self.size, None] * to_old, axis=0)
+            state_rates = np.linalg.norm(part.input_scales[: self.size, None] * to_old, axis=0)
             points = np.c_[state_points, part.points[:, self.size :]]
-            return replace(part, points=points, rates=np.r_[state_rates, part.rates[self.size :]])
+            return replace(part, points=points, input_scales=np.r_[state_rates, part.input_scales[self.size :]])
 
         estimate = estimate._in_axes(to_new, mean)
         transition, emission = map(with_gp_in_new_axes, estimate.maps)
@@ -261,12 +255,12 @@ class Estimate:
         variances, directions = np.linalg.eigh(covariance)
         root = (directions * np.sqrt(variances).clip(*RESCALING_RANGE)) @ directions.T
         # Any rotation of white states is white. This one keeps the GP's metric diagonal.
-        rates = self.transition.rates + self.emission.rates  # the map without a GP has zeros
-        _, _, principal_axes = np.linalg.svd(rates[: self.size, None] * root)
+        input_scales = self.transition.input_scales + self.emission.input_scales  # the map without a GP has zeros
+        _, _, principal_axes = np.linalg.svd(input_scales[: self.size, None] * root)
         return root @ principal_axes.T
 
     def _in_axes(self, to_new: np.ndarray, origin: np.ndarray) -> "Estimate":
-        """For the states `to_new` (x − origin). The GPs' points and rates are the caller's business."""
+        """For the states `to_new` (x − origin). The GPs' points and input scales are the caller's business."""
         to_old = np.linalg.inv(to_new)
 
         def reading_new_states(part: Map) -> np.ndarray:
@@ -295,7 +289,7 @@ class Estimate:
 
     # Running the predictor.
 
-    def inputs_on(self, rows: Rows) -> np.ndarray:
+    def states_and_inputs(self, rows: Rows) -> np.ndarray:
         """What the maps see (T, P): the states, then the inputs."""
         return np.c_[self.run(rows).states, rows.inputs]
 
@@ -356,7 +350,7 @@ class Estimate:
             turn_column = layout.turn.start if len(part.points) else 0
             return part.packed(place.start, turn_column, derive)
 
-        noise = Noise(
+        noise = PredictorNoise(
             np.ascontiguousarray(self.gain),
             np.ascontiguousarray(self.noise),
             np.zeros(self.size) if process is None else np.ascontiguousarray(process),

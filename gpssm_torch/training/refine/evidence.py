@@ -6,9 +6,10 @@ stationary in the amplitude a where
 
     a² = |w|² / tr Γ
 
-The rates, which are inverse lengthscales, move with the other parameters. Alone, that would favour ever shorter
+The input scales, which are inverse lengthscales, move with the other parameters. Alone, that would favour ever shorter
 lengthscales, so the objective also gets the evidence's Occam factor. With K the covariance at the inducing points,
-and L its Cholesky factor, that factor's slope in a log rate is taken as ½ tr(Γ L⁻¹ dK L⁻ᵀ), summed over the outputs.
+and L its Cholesky factor, that factor's slope in a log input scale is taken as ½ tr(Γ L⁻¹ dK L⁻ᵀ), summed over the
+outputs.
 """
 
 from dataclasses import replace
@@ -28,10 +29,10 @@ LARGEST_LOG_RATIO = 20  # keeps the penalty finite
 
 
 class Occam(NamedTuple):
-    """The evidence's penalty for short lengthscales: its `slope` (N,) in each log rate, at the distances `origin` (N,).
+    """The penalty for short lengthscales: its `slope` (N,) in each log input scale, at the distances `origin` (N,).
 
-    It is taken to grow with the squared rate, as it does for small ones. So the penalty is half of its gradient, and
-    its curvature is twice that gradient.
+    It is taken to grow with the squared input scale, as it does for small ones. So the penalty is half of its gradient,
+    and its curvature is twice that gradient.
     """
 
     slope: np.ndarray | float = 0.0
@@ -66,7 +67,7 @@ def _with_new_amplitudes(part: Map, determination: np.ndarray) -> Map:
 
 
 def evidence_update(estimate: Estimate, curvature: np.ndarray) -> tuple[Estimate, Occam]:
-    """New amplitudes, and the penalty on the rates, from the objective's `curvature` in the free parameters."""
+    """New amplitudes, and the penalty on the input scales, from the objective's `curvature` in the free parameters."""
     layout = estimate.layout
     covariance = np.zeros((layout.size, layout.size))
     covariance[np.ix_(estimate.mask, estimate.mask)] = np.linalg.inv(curvature)
@@ -76,8 +77,8 @@ def evidence_update(estimate: Estimate, curvature: np.ndarray) -> tuple[Estimate
         if not len(part.points):
             return part
         determination = _determination(part, covariance[place, place])
-        rate_slopes = 0.5 * (part.stretches * determination.sum(0)).sum((1, 2))
-        slope[place] = part.join(0.0, 0.0, rate_slopes.clip(0))
+        scale_slopes = 0.5 * (part.covariance_derivatives * determination.sum(0)).sum((1, 2))
+        slope[place] = part.join(0.0, 0.0, scale_slopes.clip(0))
         return _with_new_amplitudes(part, determination) if part.learns_amplitude else part
 
     transition = updated(estimate.transition, layout.transition)

@@ -87,8 +87,10 @@ def _with_gp(part: Map, z: np.ndarray, used: np.ndarray, output_std: np.ndarray,
     """With a GP of the `used` (P,) columns of z (N, P), apart from any that are constant."""
     input_std = z.std(0)
     lengthscales = LENGTHSCALE * np.sqrt(used.sum()) * input_std.clip(1e-3)
-    rates = np.where(used & (input_std > 1e-9), part.unit_rate / lengthscales, 0.0)
-    return replace(part, rates=rates, amplitude=GP_SHARE * output_std.clip(1e-6)).grown(z, num_points)
+    input_scales = np.where(used & (input_std > 1e-9), part.unit_input_scale / lengthscales, 0.0)
+    return replace(part, input_scales=input_scales, amplitude=GP_SHARE * output_std.clip(1e-6)).with_more_points(
+        z, num_points
+    )
 
 
 def with_transition_gp(estimate: Estimate, z: np.ndarray, size: int) -> Estimate:

@@ -47,9 +47,9 @@ def _for_maps_alone(estimate: Estimate, root: np.ndarray) -> np.ndarray:
 
 def posterior_root(estimate: Estimate, rows: Rows, descent: Descent) -> np.ndarray:
     """A factor (N, R) of the covariance. The lengthscales and the states' axes stay as they are."""
-    transition = replace(estimate.transition, learns_rates=False)
-    emission = replace(estimate.emission, learns_rates=False)
-    estimate = replace(estimate, transition=transition, emission=emission, turning=False)
+    transition = replace(estimate.transition, learns_lengthscales=False)
+    emission = replace(estimate.emission, learns_lengthscales=False)
+    estimate = replace(estimate, transition=transition, emission=emission, rotates=False)
     free = estimate.mask
     result = estimate.run(rows, derive=True)
 

@@ -19,9 +19,9 @@ from gpssm_torch.fused.arrays import padded
 from gpssm_torch.fused.gp import covariance_slopes, covariances
 from gpssm_torch.fused.maps import PackedMap
 from gpssm_torch.fused.matern import PROFILES
-from gpssm_torch.gp.covariance import unit_rate
+from gpssm_torch.gp.covariance import unit_input_scale
 from gpssm_torch.gp.strategy import JITTER
-from gpssm_torch.svi.learner import HYPERPRIORS
+from gpssm_torch.svi.priors import HYPERPRIORS
 
 LINEAR_PRECISION = 0.25  # a prior deviation of 2, which is wide for a coefficient in standard units
 MEDIAN_LENGTHSCALE, LOG_LENGTHSCALE_STD = HYPERPRIORS["lengthscale"]
@@ -42,7 +42,7 @@ class MapParameters(NamedTuple):
 
     linear: np.ndarray  # (O, P + 1)
     weights: np.ndarray  # (O, M)
-    log_rates: np.ndarray  # (P,)
+    log_input_scales: np.ndarray  # (P,)
 
 
 @dataclass(frozen=True)
@@ -52,11 +52,11 @@ class Map:
     linear: np.ndarray  # (O, P + 1)
     free: np.ndarray  # (O, P + 1) of bools
     points: np.ndarray  # (M, P)
-    rates: np.ndarray  # (P,): inverse lengthscales, as in `Stationary`. The GP ignores an input whose rate is 0
+    input_scales: np.ndarray  # (P,): inverse lengthscales, as in `Stationary`. The GP ignores an input whose scale is 0
     weights: np.ndarray  # (O, M)
     amplitude: np.ndarray  # (O,): the prior deviation of each row of weights, or 0 for an output without a GP
     smoothness: float = 2.5
-    learns_rates: bool = True
+    learns_lengthscales: bool = True
     learns_amplitude: bool = True
     learns_points: bool = True
 
@@ -69,18 +69,18 @@ class Map:
             linear=linear,
             free=np.broadcast_to(free, linear.shape),
             points=np.zeros((0, width)),
-            rates=np.zeros(width),
+            input_scales=np.zeros(width),
             weights=np.zeros((outputs, 0)),
             amplitude=np.zeros(outputs),
         )
 
     @property
-    def unit_rate(self) -> float:
-        """The rate of a lengthscale of 1."""
-        return unit_rate(self.smoothness)
+    def unit_input_scale(self) -> float:
+        """The input scale of a lengthscale of 1."""
+        return unit_input_scale(self.smoothness)
 
     def _kernel(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return covariances(a * self.rates, b * self.rates, self.smoothness)
+        return covariances(a * self.input_scales, b * self.input_scales, self.smoothness)
 
     @cached_property
     def whiten(self) -> np.ndarray:
@@ -93,12 +93,12 @@ class Map:
         return inverse
 
     @cached_property
-    def stretches(self) -> np.ndarray:
-        """W (∂K/∂log rate) Wᵀ for each input, (P, M, M), where K is the covariance at the points."""
-        scaled = (self.points * self.rates).T
+    def covariance_derivatives(self) -> np.ndarray:
+        """W (∂K/∂log input scale) Wᵀ for each input, (P, M, M), where K is the covariance at the points."""
+        scaled = (self.points * self.input_scales).T
         squared_gaps = (scaled[:, :, None] - scaled[:, None]) ** 2
         slopes = covariance_slopes(np.sqrt(squared_gaps.sum(0)), self.smoothness)
-        derivatives = 2 * slopes * squared_gaps  # a squared gap's derivative in its log rate is twice itself
+        derivatives = 2 * slopes * squared_gaps  # a squared gap's derivative in its log input scale is twice itself
         return self.whiten @ derivatives @ self.whiten.T
 
     def features(self, z: np.ndarray) -> np.ndarray:
@@ -112,19 +112,21 @@ class Map:
             return linear_part
         return linear_part + self._kernel(z, self.points) @ (self.weights @ self.whiten).T
 
-    def join(self, linear: np.ndarray | float, weights: np.ndarray | float, rates: np.ndarray | float) -> np.ndarray:
+    def join(
+        self, linear: np.ndarray | float, weights: np.ndarray | float, input_scales: np.ndarray | float
+    ) -> np.ndarray:
         """One vector with a value for each parameter, in the order of `PackedMap`'s columns. The parts broadcast."""
-        vector = np.empty(self.linear.size + self.weights.size + len(self.rates))
+        vector = np.empty(self.linear.size + self.weights.size + len(self.input_scales))
         views = self.split(vector)
         views.linear[:] = linear
         views.weights[:] = weights
-        views.log_rates[:] = rates
+        views.log_input_scales[:] = input_scales
         return vector
 
     def split(self, vector: np.ndarray) -> MapParameters:
         """The inverse of `join`, as views."""
         outputs, num_linear = self.linear.shape
-        first_rate = len(vector) - len(self.rates)
+        first_rate = len(vector) - len(self.input_scales)
         by_output = vector[:first_rate].reshape(outputs, -1)
         return MapParameters(by_output[:, :num_linear], by_output[:, num_linear:], vector[first_rate:])
 
@@ -132,14 +134,14 @@ class Map:
     def mask(self) -> np.ndarray:
         """Which parameters are free."""
         free_weights = self.amplitude[:, None] > 0
-        learns_rates = self.learns_rates and len(self.points) > 0
-        free_rates = (self.rates > 0) & learns_rates
+        learns_lengthscales = self.learns_lengthscales and len(self.points) > 0
+        free_rates = (self.input_scales > 0) & learns_lengthscales
         return self.join(self.free, free_weights, free_rates) > 0
 
     @cached_property
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
         """Each parameter's distance from its prior mean, and its prior precision."""
-        log_rates_over_median = np.log((self.rates + TINY_RATE) * MEDIAN_LENGTHSCALE / self.unit_rate)
+        log_rates_over_median = np.log((self.input_scales + TINY_RATE) * MEDIAN_LENGTHSCALE / self.unit_input_scale)
         distance = self.join(self.linear, self.weights, log_rates_over_median)
         weight_precision = (self.amplitude[:, None] + TINY_AMPLITUDE) ** -2
         precision = self.join(LINEAR_PRECISION, weight_precision, LOG_LENGTHSCALE_STD**-2)
@@ -152,30 +154,30 @@ class Map:
             self,
             linear=self.linear + change.linear,
             weights=self.weights + change.weights,
-            rates=self.rates * np.exp(np.minimum(change.log_rates, LARGEST_LOG_RATE_STEP)),
+            input_scales=self.input_scales * np.exp(np.minimum(change.log_input_scales, LARGEST_LOG_RATE_STEP)),
         )
 
     def _weight_derivatives(self) -> np.ndarray:
-        """The derivatives (O, P, M) of weights W in the log rates.
+        """The derivatives (O, P, M) of weights W in the log input scales.
 
         A Cholesky factor moves by dL = L Φ(W dK Wᵀ), where Φ keeps the lower triangle and halves the diagonal.
         Hence dW = −Φ(W dK Wᵀ) W.
         """
         size = len(self.points)
-        lower_half = self.stretches * (np.tri(size) - 0.5 * np.eye(size))
+        lower_half = self.covariance_derivatives * (np.tri(size) - 0.5 * np.eye(size))
         return -(self.weights @ lower_half @ self.whiten).swapaxes(0, 1)
 
     def packed(self, column: int, turn: int, derive: bool) -> PackedMap:
         """For the kernels. `turn` is their `basis_column`. Unless `derive`, what only derivatives need is left at 0."""
         outputs, size = self.weights.shape
-        width = len(self.rates)
+        width = len(self.input_scales)
         padded_size = padded(size)
         packed = PackedMap(
             column=column,
             basis_column=turn,
             profile=PROFILES[self.smoothness],
             linear=np.ascontiguousarray(self.linear),
-            rates=np.ascontiguousarray(self.rates),
+            input_scales=np.ascontiguousarray(self.input_scales),
             points=np.zeros((width, padded_size)),
             weights=np.zeros((outputs, padded_size)),
             whiten=np.zeros((size, padded_size)),
@@ -187,14 +189,14 @@ class Map:
             slope=np.empty((outputs, width)),
         )
         if size > 0:
-            packed.points[:, :size] = (self.points * self.rates).T
+            packed.points[:, :size] = (self.points * self.input_scales).T
             packed.weights[:, :size] = self.weights @ self.whiten
             if derive:
                 packed.whiten[:, :size] = self.whiten.T
                 packed.weight_derivatives[..., :size] = self._weight_derivatives()
         return packed
 
-    def grown(self, z: np.ndarray, size: int) -> "Map":
+    def with_more_points(self, z: np.ndarray, size: int) -> "Map":
         """The same function on `size` points. Each new one is the row of z (N, P) that explains most of the others.
 
         That is a pivoted Cholesky factorisation of the covariance C that the present points leave unexplained. The

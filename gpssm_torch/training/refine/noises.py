@@ -36,7 +36,7 @@ class Fit(NamedTuple):
     noises: Noises
 
 
-class Known(NamedTuple):
+class KnownNoises(NamedTuple):
     """What the user says about the noises: their values, with NaN for a free one, and a negative log prior.
 
     `values.process` is empty if nothing is said about the states.
@@ -68,7 +68,7 @@ def _first_guess(estimate: Estimate, rows: Rows) -> Noises:
     return Noises(process + LEAST_PROCESS_NOISE, observation)
 
 
-def fit_noises(estimate: Estimate, rows: Rows, known: Known | None = None) -> Noises:
+def fit_noises(estimate: Estimate, rows: Rows, known: KnownNoises | None = None) -> Noises:
     """By likelihood, on the first few thousand observed values."""
     values_so_far = (~np.isnan(rows.outputs)).sum(1).cumsum()
     rows = rows.between(0, int(values_so_far.searchsorted(MOST_VALUES)) + 1)

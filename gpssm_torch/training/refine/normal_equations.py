@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpssm_torch.fused.arrays import carve, padded
-from gpssm_torch.fused.innovations import Filter, Noise, PackedMap, run_predictor
+from gpssm_torch.fused.innovations import PackedMap, PredictorNoise, PredictorState, run_predictor
 from gpssm_torch.fused.lanes import WIDTH
 from gpssm_torch.runtime.threads import stop_flag
 
@@ -60,7 +60,12 @@ class NormalEquations:
     """Running sums of the `loss`, and of the `gram` over the Jacobian's `summed` columns, if it has any columns."""
 
     def __init__(
-        self, transition: PackedMap, emission: PackedMap, noise: Noise, num_columns: int, summed: slice | np.ndarray
+        self,
+        transition: PackedMap,
+        emission: PackedMap,
+        noise: PredictorNoise,
+        num_columns: int,
+        summed: slice | np.ndarray,
     ) -> None:
         self.transition = transition
         self.emission = emission
@@ -69,8 +74,14 @@ class NormalEquations:
         self.loss = 0.0
         self.gram = np.zeros((num_columns, num_columns))
         self.state_dim = size = len(noise.process)
-        shapes = [transition.rates.shape, (size, padded(size)), (size, num_columns), (size + 1, WIDTH), (2, size)]
-        self.state = Filter(*carve(*shapes))
+        shapes = [
+            transition.input_scales.shape,
+            (size, padded(size)),
+            (size, num_columns),
+            (size + 1, WIDTH),
+            (2, size),
+        ]
+        self.state = PredictorState(*carve(*shapes))
 
     def predicted_state(self) -> PredictedState:
         size = self.state_dim

@@ -14,7 +14,7 @@ from gpssm_torch.ssm import parameters
 from gpssm_torch.training.refine.convert import noises_of
 from gpssm_torch.training.refine.descent import Descent, PriorPenalty
 from gpssm_torch.training.refine.estimate import Estimate
-from gpssm_torch.training.refine.noises import Known, Noises
+from gpssm_torch.training.refine.noises import KnownNoises, Noises
 from gpssm_torch.training.settings import Settings
 
 
@@ -47,7 +47,7 @@ class UserPriors:
     def descent(self, stable: bool) -> Descent:
         return Descent(stable, self._linear_penalty if self.linear_priors else None)
 
-    def known(self, about_states: bool) -> Known:
+    def known(self, about_states: bool) -> KnownNoises:
         """Unless it is `about_states`, it holds for a candidate of any size."""
         transition = self.model.transition
         process, observation = noises_of(self.model)
@@ -57,7 +57,7 @@ class UserPriors:
             driven[self._is_learned("process_noise", transition.log_noise)] = np.nan
         else:
             process = np.zeros(0)
-        return Known(Noises(process, observation), self._noise_penalty)
+        return KnownNoises(Noises(process, observation), self._noise_penalty)
 
     def _is_learned(self, name: str, log_noise: Tensor) -> np.ndarray:
         if name in self.open_entries:

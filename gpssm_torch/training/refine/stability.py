@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpssm_torch.svi.linear import stabilised
+from gpssm_torch.svi.stability import stabilised
 from gpssm_torch.training.refine.estimate import Estimate
 
 INTEGRATOR = 1 - 1e-7  # the largest eigenvalue of a stable model

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpssm_torch.terms.periods import Season, frequencies_of, without
+from gpssm_torch.terms.periods import Season, frequencies_of, without_sinusoids
 from gpssm_torch.training.refine.descent import LEAST_VARIANCE
 from gpssm_torch.training.refine.estimate import Estimate, Rows
 from gpssm_torch.training.refine.maps import Map
@@ -164,7 +164,7 @@ def _latest_rows(rows: Rows, seasons: Sequence[Season]) -> Rows:
 
 def _first_guess(rows: Rows, seasons: Sequence[Season], form: Form) -> dict[str, float]:
     """The parameters by name, each positive, as rough shares of the variance of the steps that the seasons leave."""
-    adjusted = without(rows.trials(rows.outputs[:, 0]), frequencies_of(seasons))
+    adjusted = without_sinusoids(rows.trials(rows.outputs[:, 0]), frequencies_of(seasons))
     steps = np.concatenate([np.diff(trial[~np.isnan(trial)]) for trial in adjusted])
     step_variance = steps.var() + 1e-10 if len(steps) > 1 else 1.0
     mean_step = steps.mean() if len(steps) > 1 else 0.0

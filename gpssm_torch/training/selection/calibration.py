@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from gpssm_torch.ssm.member import Calibration
-from gpssm_torch.training.refine.descent import memory_of
+from gpssm_torch.training.refine.descent import autocorrelation_times
 from gpssm_torch.training.refine.estimate import Estimate
 from gpssm_torch.training.refine.noises import Noises
 from gpssm_torch.training.selection.validation import Errors, Scheme, mean_square
@@ -41,7 +41,7 @@ def calibrate(
     gain = min(1.0, float(np.exp(0.5 * log_ratios.mean())))
     missing = (needed - gain**2 * modelled).clip(0)
 
-    correlation_time = float(np.exp(np.log(memory_of(errors.values)).mean()))
+    correlation_time = float(np.exp(np.log(autocorrelation_times(errors.values)).mean()))
     decay = (correlation_time - 1) / (correlation_time + 1)  # an AR(1) has the time (1 + decay) / (1 - decay)
     lengths = np.array([len(run) - 1 for run in runs])
     variance = missing / _mean_share_of_variance(decay, lengths)

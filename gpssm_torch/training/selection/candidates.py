@@ -22,7 +22,7 @@ from gpssm_torch.training.refine.initial import (
     with_transition_gp,
 )
 from gpssm_torch.training.refine.maps import Map
-from gpssm_torch.training.refine.noises import Fit, Known, Noises, fit_noises
+from gpssm_torch.training.refine.noises import Fit, KnownNoises, Noises, fit_noises
 from gpssm_torch.training.refine.rows import after_warm_up
 from gpssm_torch.training.selection.validation import (
     CrossValidation,
@@ -118,7 +118,7 @@ class CandidateFactory:
     rows: Rows
     make_scheme: Callable[[Rows], Scheme]
     descent: Descent
-    known: Known  # about the noises
+    known: KnownNoises  # about the noises
     dof: float  # Student's ν, or 0
     identity: bool  # a candidate with as many states as channels has the channels as its states
     num_inducing: int | None
@@ -166,7 +166,7 @@ class CandidateFactory:
 
     def _affordable_steps(self, estimate: Estimate) -> int:
         budget = self.work * LINEAR_WORK_FACTOR if estimate.is_linear else self.work
-        num_parameters = estimate.edges[-1]
+        num_parameters = estimate.layout.size
         step_work = estimate.work * len(self.rows.first) + num_parameters**3
         return int(budget / step_work)
 
@@ -198,7 +198,7 @@ class CandidateFactory:
         start = with_transition_gp(start, z, self._transition_points(z))
         has_successor = ~self.rows.first[1:]
         transition = regressed(start.transition, z[:-1][has_successor], states[1:][has_successor])
-        return self.fit_both_objectives(f"GP, from {name}", replace(start, transition=transition, turning=rotates))
+        return self.fit_both_objectives(f"GP, from {name}", replace(start, transition=transition, rotates=rotates))
 
     def from_wiener_start(self, size: int) -> list[Candidate]:
         """Linear dynamics behind a GP emission, from filtered inputs: for a sensor that defeats linear models."""
@@ -210,7 +210,7 @@ class CandidateFactory:
         linear = self._linear_start(states, identity=False).running_free()
         start = with_emission_gp(linear, z, self._default_points(1))
         emission = regressed(start.emission, z, self.rows.outputs)
-        return self.fit("GP emission, from filtered inputs", replace(start, emission=emission, turning=True))
+        return self.fit("GP emission, from filtered inputs", replace(start, emission=emission, rotates=True))
 
     def _is_identity(self, size: int) -> bool:
         return self.identity and size == self.rows.outputs.shape[1]
@@ -250,7 +250,7 @@ class CandidateFactory:
 
     def linear_from_loop(self, loop: Estimate) -> list[Candidate]:
         """Linear models in the loop's own coordinates."""
-        z = loop.inputs_on(self.rows)
+        z = loop.states_and_inputs(self.rows)
 
         def linearised(part: Map) -> Map:
             return regressed(Map.of(part.linear, part.free), z, part(z))
@@ -260,13 +260,13 @@ class CandidateFactory:
 
     def with_added_gp(self, linear: Estimate) -> list[Candidate]:
         """A linear model, with a GP in its transition that begins at zero."""
-        z = linear.inputs_on(self.rows)
+        z = linear.states_and_inputs(self.rows)
         return self.fit("GP, from the linear model", with_transition_gp(linear, z, self._transition_points(z)))
 
     def with_gp_emission(self, linear: Estimate) -> list[Candidate]:
         """A linear model, seen through a GP that begins at zero."""
         freed = replace(linear, emission=Map.of(linear.emission.linear), free_units=True)
-        start = with_emission_gp(freed, freed.inputs_on(self.rows), self._default_points(1))
+        start = with_emission_gp(freed, freed.states_and_inputs(self.rows), self._default_points(1))
         return self.fit("GP emission, from the linear model", start)
 
     # Second looks at a candidate
@@ -296,7 +296,7 @@ class CandidateFactory:
         factory = replace(delayed, rows=rows)
         states = candidate.noises.filter(candidate.estimate, delayed.rows).states[index]
         z = np.c_[states, rows.inputs]
-        start = replace(candidate.estimate.starting_at(states[rows.first]), turning=True)
+        start = replace(candidate.estimate.starting_at(states[rows.first]), rotates=True)
         start = factory._with_more_points(start, z)
         errors = np.where(np.isnan(rows.outputs), np.nan, start.run(rows).errors)
         if start.feedback or log_error(errors) < candidate.error + LARGEST_DRIFT:
@@ -310,5 +310,5 @@ class CandidateFactory:
         num_points = len(estimate.transition.points)
         if not num_points or self.num_inducing:
             return estimate
-        larger = replace(estimate, transition=estimate.transition.grown(z, num_points + ADDED_POINTS))
+        larger = replace(estimate, transition=estimate.transition.with_more_points(z, num_points + ADDED_POINTS))
         return larger if self._affordable_steps(larger) >= 2 * FEWEST_STEPS else estimate

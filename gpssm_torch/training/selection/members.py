@@ -90,11 +90,11 @@ def _finish(
         if candidate.components:
             z = noises.filter(candidate.estimate, rows).states
         else:
-            z = candidate.estimate.inputs_on(rows)
+            z = candidate.estimate.states_and_inputs(rows)
         estimate = with_idle_gp(candidate.estimate, noises, z, loop_transition, num_idle_points)
         if candidate.components:  # its uncertainty is in its states, and not in its parameters
             mode = candidate.estimate
-            root = np.zeros((estimate.edges[-1], 1))
+            root = np.zeros((estimate.layout.size, 1))
         else:
             mode = with_noise(estimate, rows, estimate.run(rows))
             affordable_rows = max(PILOT_ROWS, int(WORK / 2 / estimate.work))

@@ -11,7 +11,7 @@ from gpssm_torch.svi import segments
 from gpssm_torch.training.refine.convert import dof_of
 from gpssm_torch.training.refine.descent import Descent
 from gpssm_torch.training.refine.estimate import Rows
-from gpssm_torch.training.refine.noises import Known, Noises
+from gpssm_torch.training.refine.noises import KnownNoises, Noises
 from gpssm_torch.training.refine.rows import standard_rows
 from gpssm_torch.training.selection.candidates import STEPS, CandidateFactory
 from gpssm_torch.training.selection.validation import Scheme
@@ -73,7 +73,7 @@ def factory_for(
         rows=standard_rows(model, series, most_rows),
         make_scheme=make_scheme,
         descent=Descent(settings.stable),
-        known=Known(free_noises, lambda noises: 0.0),
+        known=KnownNoises(free_noises, lambda noises: 0.0),
         dof=dof_of(model),
         identity=model.likelihood.gp is None,
         num_inducing=settings.num_inducing,

@@ -16,8 +16,8 @@ from gpssm_torch.data.series import Series
 from gpssm_torch.inference import sweeps
 from gpssm_torch.model import GPSSM
 from gpssm_torch.smoothers.particle import ParticleSmoother
-from gpssm_torch.terms.periods import Season, detrended, frequencies_of, without
-from gpssm_torch.training.refine.autoregression import autoregression, bent_autoregression, best_order
+from gpssm_torch.terms.periods import Season, detrended, frequencies_of, without_sinusoids
+from gpssm_torch.training.refine.autoregression import autoregression, best_order, gp_autoregression
 from gpssm_torch.training.refine.convert import noises_of
 from gpssm_torch.training.refine.estimate import Estimate, Rows
 from gpssm_torch.training.refine.maps import Map
@@ -177,7 +177,7 @@ def _gp_autoregression(factory: CandidateFactory, lags: int) -> Estimate:
     size = lags * outputs.shape[1]
     default_points = int(min(12 + 10 * size, 72, observed_rows(outputs).sum() / 6))
     num_points = factory.num_inducing or default_points
-    return bent_autoregression(factory.rows, lags, num_points, factory.dof, factory.descent.stable)
+    return gp_autoregression(factory.rows, lags, num_points, factory.dof, factory.descent.stable)
 
 
 def _gp_on_lags(factory: CandidateFactory, lags: int) -> list[Candidate]:
@@ -203,7 +203,7 @@ def _remainders(rows: Rows, seasons: list[list[Season]]) -> Rows:
     """Each channel of each trial, less its seasons and its straight line."""
     columns = []
     for y, channel_seasons in zip(rows.outputs.T, seasons, strict=True):
-        adjusted = without(rows.trials(y), frequencies_of(channel_seasons))
+        adjusted = without_sinusoids(rows.trials(y), frequencies_of(channel_seasons))
         columns.append(np.concatenate([detrended(trial) for trial in adjusted]))
     return rows._replace(outputs=np.transpose(columns).copy())
 
@@ -219,7 +219,7 @@ def _sum_of(structure: Fit, remainder: Estimate, remainder_noises: Noises) -> Fi
         linear=block_diag(structural.transition.linear[:, :-1], gp_map.linear),
         free=np.pad(gp_map.free, (before, before)),
         points=np.pad(gp_map.points, (unpadded, before)),
-        rates=np.pad(gp_map.rates, before),
+        input_scales=np.pad(gp_map.input_scales, before),
         weights=np.pad(gp_map.weights, (before, unpadded)),
         amplitude=np.pad(gp_map.amplitude, before),
     )

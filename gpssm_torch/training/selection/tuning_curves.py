@@ -20,7 +20,7 @@ from torch import Tensor
 from gpssm_torch.data.series import Series
 from gpssm_torch.gp.statistics import inverse_root
 from gpssm_torch.gp.strategy import add_jitter
-from gpssm_torch.inference.rates import own_rates
+from gpssm_torch.inference.rates import emission_rates
 from gpssm_torch.inference.sweeps import similar_lengths
 from gpssm_torch.runtime.threads import parallel_map
 from gpssm_torch.ssm.member import Member
@@ -91,7 +91,7 @@ def _hide(model: Member, series: Series, units: np.ndarray) -> HiddenGroup:
         batch_counts = batch.outputs[..., units]
         batch.outputs[..., units] = torch.nan
         batch.past[..., units] = torch.nan
-        batch_z = own_rates(model, batch)[0]
+        batch_z = emission_rates(model, batch)[0]
         for trial, length in enumerate(batch.lengths):
             counts.append(batch_counts[trial, :length])
             z.append(batch_z[trial, :length])

@@ -116,7 +116,7 @@ def folds(estimate: Estimate, scheme: Scheme) -> Iterator[tuple[Estimate, Rows]]
 
 def refits(estimate: Estimate, scheme: Scheme, descent: Descent, steps: int) -> list[Estimate]:
     """For each block, the estimate after up to `steps` steps on the rows that its fit may see."""
-    return [descent.fit(start, rest, steps, priors=False) for start, rest in folds(estimate, scheme)]
+    return [descent.fit(start, rest, steps, update_priors=False) for start, rest in folds(estimate, scheme)]
 
 
 def validate(estimate: Estimate, noises: Noises, scheme: Scheme, descent: Descent, steps: int) -> CrossValidation:

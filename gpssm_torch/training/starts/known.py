@@ -73,7 +73,7 @@ class _Unknown(NamedTuple):
         self.tensor[self.free] = self.tensor[self.free].clamp(low, high)
 
 
-class _Unknowns:
+class Unknowns:
     """All that is open in a model but its GP, as one vector."""
 
     def __init__(self, model: GPSSM, settings: Settings) -> None:
@@ -124,7 +124,7 @@ def _filtered(model: GPSSM, series: Series) -> GaussianPass:
 
 def _fit_unknowns(model: GPSSM, series: Series, settings: Settings) -> None:
     """Set what is open to the mode of its posterior, unless too much is open."""
-    unknowns = _Unknowns(model, settings)
+    unknowns = Unknowns(model, settings)
     start = unknowns.read()
     if len(start) > MOST_UNKNOWNS:
         return
@@ -212,7 +212,7 @@ def start_from_known(model: GPSSM, pilot: Series, settings: Settings) -> bool:
     strategy.set_optimum(strategy.absorbed().scaled(0))
     series = _affordable(pilot, model.transition)
     if model.physics is not None:
-        _Unknowns(model, settings).process_noise.clamp(*FIRST_PHYSICS_LOG_NOISE)
+        Unknowns(model, settings).process_noise.clamp(*FIRST_PHYSICS_LOG_NOISE)
     for _ in range(2):  # the first round finds the states' sizes, and with them the prior on the first state
         _fit_unknowns(model, series, settings)
         z = _standardise_states(model, series, settings)

@@ -26,13 +26,12 @@ from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import parallel_map, stop_flag
 from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.smoothers.parallel import ParallelSmoother
-from gpssm_torch.smoothers.particle import ParticleSmoother
-from gpssm_torch.smoothers.registry import build_smoother
 from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.record import StartRecord
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.svi import segments
-from gpssm_torch.svi.learner import Learner, TrainingError
+from gpssm_torch.svi.learner import Learner
+from gpssm_torch.svi.recovery import TrainingError
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adopt_units, build
 from gpssm_torch.training.starts.counts import ample_size, count_starts
@@ -40,7 +39,12 @@ from gpssm_torch.training.starts.initialise import initialise
 from gpssm_torch.training.starts.known import knows_dynamics, start_from_known
 from gpssm_torch.training.starts.real import Start, real_starts
 from gpssm_torch.training.starts.segment_shape import choose_segments
-from gpssm_torch.training.starts.smoother_choice import is_fused, make_smoother, predictive_smoother, smoother_names
+from gpssm_torch.training.starts.smoother_choice import (
+    is_fused,
+    make_smoother,
+    predictive_smoother,
+    smoother_names,
+)
 
 # How wide the search is. Each of these trades time against the risk of a poor local optimum.
 RACE_STEPS = 20
@@ -91,16 +95,6 @@ class LoopSetup(NamedTuple):
     model: GPSSM
     smoother: Smoother
     segments: segments.Segments | None
-
-
-def own_smoother(model: GPSSM | None) -> Smoother | None:
-    """The smoother that the user gave this model, which training leaves in place."""
-    if model is None:
-        return None
-    trained_with = build_smoother(model.record["smoother"]) if "smoother" in model.record else ParticleSmoother()
-    if model.smoother == predictive_smoother(trained_with, model.likelihood.counts):
-        return None
-    return model.smoother
 
 
 @dataclass

@@ -11,6 +11,7 @@ from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.smoothers.parallel import ParallelSmoother
 from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
+from gpssm_torch.smoothers.registry import build_smoother
 from gpssm_torch.smoothers.variational import VariationalSmoother
 from gpssm_torch.ssm.protocol import Backend, Smoother
 from gpssm_torch.training.settings import Settings
@@ -76,3 +77,13 @@ def is_fused(model: GPSSM, series: Series, settings: Settings) -> bool:
     first_row = model.batch(series, [Window(0, 0, 1)])
     auxiliary = auxiliary_model(model.transition, model.likelihood, first_row, model.dtype)
     return driver.select(auxiliary, settings.backend) is not None
+
+
+def users_smoother(model: GPSSM | None) -> Smoother | None:
+    """The smoother that the user gave this model, which training leaves in place."""
+    if model is None:
+        return None
+    trained_with = build_smoother(model.record["smoother"]) if "smoother" in model.record else ParticleSmoother()
+    if model.smoother == predictive_smoother(trained_with, model.likelihood.counts):
+        return None
+    return model.smoother

@@ -10,7 +10,7 @@ from scipy import optimize, signal
 
 from gpssm_torch.training.refine import estimate as estimates
 from gpssm_torch.training.refine import normal_equations as walker
-from gpssm_torch.training.refine.descent import Descent, memory_of
+from gpssm_torch.training.refine.descent import Descent, autocorrelation_times
 from gpssm_torch.training.refine.estimate import Estimate, Rows
 from gpssm_torch.training.refine.laplace import posterior_root
 from gpssm_torch.training.refine.maps import Map
@@ -36,17 +36,22 @@ EXACT = linear(np.c_[system.A, system.B, [0, 0]], np.c_[system.C, system.F, [0, 
 
 
 def random_estimate(rng, smoothness, bent):
-    def with_gp(part, rates):
+    def with_gp(part, input_scales):
         points, weights = rng.standard_normal((19, 3)), 0.2 * rng.standard_normal((len(part.linear), 19))
         ones = np.ones(len(weights))
         return replace(
-            part, points=points, rates=np.array(rates), weights=weights, amplitude=ones, smoothness=smoothness
+            part,
+            points=points,
+            input_scales=np.array(input_scales),
+            weights=weights,
+            amplitude=ones,
+            smoothness=smoothness,
         )
 
     maps = {"transition": with_gp(EXACT.transition, [0.9, 0.5, 0.7])} if "transition" in bent else {}
     maps |= {"emission": with_gp(EXACT.emission, [0.6, 0.8, 0.0])} if "emission" in bent else {}
     gain, firsts = 0.1 * rng.standard_normal((2, 3)), rng.standard_normal((2, 2))
-    return replace(EXACT, **maps, gain=gain, feedback=True, firsts=firsts, turning=True)
+    return replace(EXACT, **maps, gain=gain, feedback=True, firsts=firsts, rotates=True)
 
 
 @pytest.mark.parametrize("bent", ["transition", "emission", "transition emission"])
@@ -100,7 +105,7 @@ def test_new_axes_and_further_points_change_no_prediction(seed, bent):
     before = estimate.run(rows)
     after = estimate.centred_on(before.states)
     if "transition" in bent:
-        after = replace(after, transition=after.transition.grown(after.inputs_on(rows), 30))
+        after = replace(after, transition=after.transition.with_more_points(after.states_and_inputs(rows), 30))
     np.testing.assert_allclose(after.run(rows).errors, before.errors, atol=1e-7)
     np.testing.assert_allclose(after.run(rows).states.std(0, ddof=1), 1, atol=1e-3)
 
@@ -196,7 +201,7 @@ def test_one_bad_reading_decides_nothing(row):
 
 def test_memory_is_the_autocorrelation_time():
     errors = signal.lfilter([1], [1, -0.9], np.random.default_rng(0).standard_normal((100_000, 1)), axis=0)
-    assert memory_of(errors)[0] == pytest.approx(19, rel=0.15)
+    assert autocorrelation_times(errors)[0] == pytest.approx(19, rel=0.15)
 
 
 def test_the_jacobian_is_never_held_whole():

@@ -13,10 +13,10 @@ from gpssm_torch.runtime.memory import require_memory
 MOST_STEPS_PER_ROW = 100
 ALWAYS_ALLOWED_STEPS = 10_000
 
-HELD = "Time steps are skipped. The inputs are taken to hold their last value through them."
+HELD_INPUTS_WARNING = "Time steps are skipped. The inputs are taken to hold their last value through them."
 
 
-def spread_outputs(values: np.ndarray, ticks: np.ndarray, inputs: int) -> np.ndarray:
+def outputs_by_step(values: np.ndarray, ticks: np.ndarray, inputs: int) -> np.ndarray:
     """Rows (N, E) at `ticks` (N,) as a row for each step. Skipped steps are NaN, and rows in one step are averaged.
 
     `inputs` is the number of input columns, for which there must be memory too.
@@ -44,7 +44,7 @@ def spread_outputs(values: np.ndarray, ticks: np.ndarray, inputs: int) -> np.nda
     return result
 
 
-def spread_inputs(values: np.ndarray, clock: Clock, length: int, origin: object = None) -> np.ndarray:
+def inputs_by_step(values: np.ndarray, clock: Clock, length: int, origin: object = None) -> np.ndarray:
     """Rows (N, U) on the `clock` as a row for each of `length` steps. Each value holds until the next.
 
     On a grid a step gets the mean over its duration. The grid starts at the `origin`, by default the first stamp.
