@@ -1,6 +1,7 @@
 """Arrays laid out as the kernels need them."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from gpssm_torch.fused.lanes import WIDTH
 
 DOUBLE_BYTES = 8
 CACHE_LINE_BYTES = 64  # as on x86 CPUs
-CACHE_LINE_DOUBLES = CACHE_LINE_BYTES // DOUBLE_BYTES
 DRAWS_PER_STREAM = 2**40  # leaves room for 2²⁴ streams in a counter of 64 bits
 
 
@@ -18,18 +18,23 @@ def padded(count: int, multiple: int = WIDTH) -> int:
     return (count + multiple - 1) // multiple * multiple
 
 
+@lru_cache  # every sequence of a batch asks for the same shapes
+def _layout(shapes: tuple[tuple[int, ...], ...]) -> tuple[list[int], int]:
+    """Where each array starts, and the space for all, in bytes."""
+    offsets = []
+    end = 0
+    for shape in shapes:
+        offsets.append(end)
+        end += padded(math.prod(shape) * DOUBLE_BYTES, CACHE_LINE_BYTES)
+    return offsets, end
+
+
 def carve(*shapes: tuple[int, ...]) -> list[np.ndarray]:
     """Zeroed arrays that each start on a cache line: a vector that straddles two costs two loads."""
-    sizes = [math.prod(shape) for shape in shapes]
-    strides = [padded(size, CACHE_LINE_DOUBLES) for size in sizes]
-    buffer = np.zeros(sum(strides) + CACHE_LINE_DOUBLES)
-    address = buffer.__array_interface__["data"][0]
-    start = (-address % CACHE_LINE_BYTES) // DOUBLE_BYTES
-    arrays = []
-    for shape, size, stride in zip(shapes, sizes, strides, strict=True):
-        arrays.append(buffer[start : start + size].reshape(shape))
-        start += stride
-    return arrays
+    offsets, size = _layout(shapes)
+    buffer = np.zeros(size + CACHE_LINE_BYTES, np.uint8)
+    start = -buffer.ctypes.data % CACHE_LINE_BYTES
+    return [np.ndarray(shape, float, buffer, start + offset) for shape, offset in zip(shapes, offsets, strict=True)]
 
 
 def evaluation_for(gp: PackedGP, count: int) -> GPEvaluation:

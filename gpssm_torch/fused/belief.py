@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpssm_torch.fused.linalg import cholesky, copy_rows, multiply, solve_rows
+from gpssm_torch.fused.linalg import cholesky, multiply_transposed, solve, transpose
 from gpssm_torch.fused.splicing import spliced
 from gpssm_torch.runtime.jit import inner
 
 
 class PackedBelief(NamedTuple):
-    """A prior, the site that multiplies it, and the posterior. Vectors are (D,), and matrices (D, D)."""
+    """A prior, the site that multiplies it, and the posterior. Vectors are (D,), and matrices (D, D padded)."""
 
     prior_mean: np.ndarray
     prior_root: np.ndarray  # L, lower triangular
@@ -29,6 +29,7 @@ class PackedBelief(NamedTuple):
     curvature: np.ndarray  # H
     posterior_mean: np.ndarray
     posterior_root: np.ndarray  # R, not triangular
+    transposed_root: np.ndarray  # Rᵀ
     scratch_matrix: np.ndarray
     scratch_vector: np.ndarray
 
@@ -36,18 +37,16 @@ class PackedBelief(NamedTuple):
 @spliced
 def _update_root(belief: PackedBelief, factor: np.ndarray) -> None:
     """Write C into `factor`, and R into the belief."""
-    size = len(factor)
     product = belief.posterior_root  # holds H L until R is known
-    multiply(belief.curvature, belief.prior_root, product)
-    for i in range(size):
-        for j in range(i + 1):
-            entry = 1.0 if i == j else 0.0
-            for k in range(size):
-                entry += belief.prior_root[k, i] * product[k, j]
-            factor[i, j] = entry
+    transposed = belief.transposed_root  # Lᵀ, and then Rᵀ = C⁻¹ Lᵀ
+    transpose(belief.prior_root, transposed)
+    multiply_transposed(belief.curvature, belief.prior_root, product)
+    multiply_transposed(belief.prior_root, product, factor)
+    for i in range(len(factor)):
+        factor[i, i] += 1.0
     cholesky(factor)
-    copy_rows(belief.prior_root, belief.posterior_root)
-    solve_rows(factor, belief.posterior_root)
+    solve(factor, transposed)
+    transpose(transposed, belief.posterior_root)
 
 
 @inner

@@ -19,12 +19,20 @@ import numpy as np
 from gpssm_torch.fused.belief import PackedBelief, condition
 from gpssm_torch.fused.emission import LinearisedEmission, PackedEmission, find_site
 from gpssm_torch.fused.gp import GPEvaluation, PackedGP, evaluate, trace_penalty
-from gpssm_torch.fused.lanes import WIDTH, load, store
-from gpssm_torch.fused.linalg import cholesky, copy, copy_rows, multiply, solve_rows
+from gpssm_torch.fused.lanes import WIDTH, load, load_one, store
+from gpssm_torch.fused.linalg import (
+    cholesky,
+    copy,
+    copy_square,
+    multiply_transposed,
+    solve,
+    solve_transposed,
+    transpose,
+)
 from gpssm_torch.fused.proposal import draw_gaussian
 from gpssm_torch.fused.sigma_points import place_sigma_points, regress, sigma_mean
 from gpssm_torch.fused.splicing import spliced
-from gpssm_torch.runtime.jit import entry, inner
+from gpssm_torch.runtime.jit import entry
 
 
 class PackedGaussianPass(NamedTuple):
@@ -41,9 +49,9 @@ class PackedGaussianPass(NamedTuple):
 
 
 class KalmanScratch(NamedTuple):
-    slope: np.ndarray  # (D, D): F
-    misfit: np.ndarray  # (D, D + 1), as in `regress`
-    whitened_slope: np.ndarray  # (D, D): W
+    deviations: np.ndarray  # (D, 2D + 1 padded): F, and then the misfit of `regress`
+    transposed: np.ndarray  # (2D + 1, D padded)
+    product: np.ndarray  # (D, D padded)
     penalties: np.ndarray  # (2D + 1 padded,): at the sigma points
 
 
@@ -54,53 +62,51 @@ def _mean_penalty(step: GPEvaluation, penalties: np.ndarray, size: int) -> float
     return sigma_mean(penalties, size)
 
 
-@inner
+@spliced
 def _predict(step: GPEvaluation, scratch: KalmanScratch, belief: PackedBelief) -> None:
     """Make the belief's prior that of the next row, from the transition's `step` at the sigma points."""
     size = len(belief.prior_mean)
-    slope = scratch.slope
-    misfit = scratch.misfit
+    deviations = scratch.deviations
     covariance = belief.prior_root  # factorised in place
     for i in range(size):
-        belief.prior_mean[i] = regress(step.mean[i], slope[i], misfit[i])
-        for j in range(i + 1):
-            element = misfit[i, size] * misfit[j, size]
-            for k in range(size):
-                element += slope[i, k] * slope[j, k] + misfit[i, k] * misfit[j, k]
-            covariance[i, j] = element
+        belief.prior_mean[i] = regress(step.mean[i], deviations[i, :size], deviations[i, size:])
+    transpose(deviations, scratch.transposed)
+    multiply_transposed(scratch.transposed, scratch.transposed, covariance)
+    for i in range(size):
         covariance[i, i] += sigma_mean(step.variance[i], size)
     cholesky(covariance)
 
 
-@inner
+@spliced
 def _backward_model(
     belief: PackedBelief, scratch: KalmanScratch, offset: np.ndarray, gain: np.ndarray, noise_root: np.ndarray
 ) -> None:
     """The law of one row's state given the next. The belief holds that row's posterior, and the next row's prior."""
     size = len(offset)
-    whitened = scratch.whitened_slope
-    for i in range(size):
-        for j in range(size):
-            whitened[i, j] = scratch.slope[j, i]
-    solve_rows(belief.prior_root, whitened)
+    product = scratch.product
+    slope = scratch.deviations  # F, then Wᵀ = L⁻¹ F, and then L⁻ᵀ Wᵀ
+    solve(belief.prior_root, slope)
 
     unexplained = belief.scratch_matrix  # I − W Wᵀ, and then its factor
+    multiply_transposed(slope, slope, unexplained)
     for i in range(size):
-        for j in range(i + 1):
-            unexplained[i, j] = 1.0 if i == j else 0.0
-            for k in range(size):
-                unexplained[i, j] -= whitened[i, k] * whitened[j, k]
+        for n in range(0, size, WIDTH):
+            store(unexplained, (i, n), load(unexplained, (i, n)) * -1.0)
+        unexplained[i, i] += 1.0
     cholesky(unexplained)
-    multiply(belief.posterior_root, unexplained, noise_root)
+    multiply_transposed(belief.transposed_root, unexplained, product)
+    copy_square(product, noise_root)
 
-    multiply(belief.posterior_root, whitened, gain)
-    for r in range(size):
-        offset[r] = belief.posterior_mean[r]
-        for i in range(size - 1, -1, -1):  # gain ← gain L⁻¹, by back substitution
-            for k in range(i + 1, size):
-                gain[r, i] -= gain[r, k] * belief.prior_root[k, i]
-            gain[r, i] /= belief.prior_root[i, i]
-            offset[r] -= gain[r, i] * belief.prior_mean[i]
+    regression = belief.scratch_matrix  # W L⁻¹
+    solve_transposed(belief.prior_root, slope)
+    transpose(slope, regression)
+    multiply_transposed(belief.transposed_root, regression, product)
+    copy_square(product, gain)
+    for i in range(size):
+        carried = 0.0
+        for k in range(size):
+            carried += gain[i, k] * belief.prior_mean[k]
+        offset[i] = belief.posterior_mean[i] - carried
 
 
 @entry
@@ -133,13 +139,14 @@ def run_filter(
                 _backward_model(belief, scratch, result.offsets[t - 1], result.gains[t - 1], result.noise_roots[t - 1])
         if t == 0 and started:
             copy(belief.prior_mean, belief.posterior_mean)
-            copy_rows(belief.prior_root, belief.posterior_root)
+            copy_square(belief.prior_root, belief.posterior_root)
+            transpose(belief.prior_root, belief.transposed_root)
         else:
             site_value = find_site(emission, emission_gp, emission_evaluation, t, plane, belief)
             log_evidence[t] = condition(belief, site_value) - penalty
         row = t % len(result.means)
         copy(belief.posterior_mean, result.means[row])
-        copy_rows(belief.posterior_root, result.roots[row])
+        copy_square(belief.posterior_root, result.roots[row])
 
 
 @entry
@@ -163,9 +170,11 @@ def sample_paths(
         else:
             draw_gaussian(result.offsets[t], result.noise_roots[t], counter, x)
             for i in range(len(x)):
-                for k in range(len(x)):
-                    for n in range(0, x.shape[1], WIDTH):
-                        store(x, (i, n), load(x, (i, n)) + load(x_next, (k, n)) * result.gains[t, i, k])
+                for n in range(0, x.shape[1], WIDTH):
+                    state = load(x, (i, n))
+                    for k in range(len(x)):
+                        state += load(x_next, (k, n)) * load_one(result.gains, (t, i, k))
+                    store(x, (i, n), state)
         for s in range(len(states)):
             for i in range(len(x)):
                 states[s, t, i] = x[i, s]

@@ -35,7 +35,7 @@ def match_moments(mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, b
                 if i == j:
                     product += load(variance, (i, n))
                 second_moment += weight * product
-            covariance[i, j] = total(second_moment)
+            covariance[j, i] = total(second_moment)
     cholesky(covariance)
 
 

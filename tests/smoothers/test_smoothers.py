@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import torch
 
+from gpssm_torch.data.batch import Batch
 from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.smoothers import chunking
 from gpssm_torch.smoothers.auxiliary import EmissionModel, auxiliary_model
 from gpssm_torch.smoothers.flat import FlatStep
-from gpssm_torch.smoothers.kalman import KalmanSmoother, gaussian_filter
+from gpssm_torch.smoothers.kalman import KalmanSmoother, gaussian_filter, gaussian_pass
 from gpssm_torch.smoothers.parallel import ParallelSmoother, parallel_filter
 from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
 from gpssm_torch.smoothers.variational import Chain, VariationalSmoother, maximise
@@ -134,6 +135,22 @@ def test_both_paths_give_one_kalman_evidence(family, objective):
     model = nonlinear_model(family, objective)
     fused, eager = (KalmanSmoother(backend).run(model, 0, seed=0).log_evidence for backend in BACKENDS)
     torch.testing.assert_close(fused, eager, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("size", [1, 5, 16, 19, 33])
+def test_both_paths_give_one_kalman_pass_across_blocks_of_lanes(size):
+    rng = torch.Generator().manual_seed(size)
+    transition = Transition(size, num_inducing=7)
+    transition.linear[:, :size] = 0.5 * torch.eye(size) + 0.05 * torch.randn(size, size, generator=rng)
+    move_posterior(transition.gp, 0)
+    likelihood = LinearLikelihood(size, 21, family="poisson")
+    likelihood.weights[:] = 0.2 * torch.randn(21, size + 1, generator=rng)
+    counts = torch.randint(3, (2, 5, 21), generator=rng).double()
+    batch = Batch(counts, inputs=counts[..., :0], past=counts[:, :0], lengths=[5, 5])
+    model = auxiliary_model(transition, likelihood, batch, torch.float64)
+    fused, eager = (gaussian_pass(model, backend) for backend in BACKENDS)
+    torch.testing.assert_close(fused.log_evidence, eager.log_evidence, atol=1e-6, rtol=0)
+    torch.testing.assert_close(fused.smoothed(), eager.smoothed(), atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize("structure", ["full", "second_order"])

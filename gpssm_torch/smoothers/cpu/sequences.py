@@ -1,6 +1,7 @@
 """The arrays that the kernels need to sweep one sequence. They can be kept, and swept again with other rows."""
 
 import math
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -68,11 +69,12 @@ def _num_sigma_points(size: int) -> int:
 
 def _empty_belief(size: int) -> PackedBelief:
     vector = (size,)
-    matrix = (size, size)
-    gaussian = (vector, matrix)
+    matrix = (size, padded(size))
+    prior = (vector, matrix)
     site = (vector, vector, matrix)
+    posterior = (vector, matrix, matrix)
     scratch = (matrix, vector)
-    return PackedBelief(*carve(*gaussian, *site, *gaussian, *scratch))
+    return PackedBelief(*carve(*prior, *site, *posterior, *scratch))
 
 
 def _empty_plane(size: int, channels: int) -> LinearisedEmission:
@@ -82,10 +84,22 @@ def _empty_plane(size: int, channels: int) -> LinearisedEmission:
     return LinearisedEmission(*carve((size, channels), *by_channel, sigma_points, misfit))
 
 
-def _set_prior(belief: PackedBelief, mean: np.ndarray, covariance: np.ndarray) -> None:
+def _empty_kalman_scratch(size: int) -> kalman.KalmanScratch:
+    deviations = (size, _num_sigma_points(size))
+    transposed = (2 * size + 1, padded(size))
+    product = (size, padded(size))
+    penalties = (_num_sigma_points(size),)
+    return kalman.KalmanScratch(*carve(deviations, transposed, product, penalties))
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
     jitter = RELATIVE_JITTER * covariance.diagonal() + ABSOLUTE_JITTER
+    return np.linalg.cholesky(covariance + np.diag(jitter))
+
+
+def _set_prior(belief: PackedBelief, mean: np.ndarray, root: np.ndarray) -> None:
     belief.prior_mean[:] = mean
-    belief.prior_root[:] = np.linalg.cholesky(covariance + np.diag(jitter))
+    belief.prior_root[:, : len(mean)] = root
 
 
 class PackedModel:
@@ -112,6 +126,10 @@ class PackedModel:
         self.rows = EmissionRows(
             dense(emission.offsets), dense(emission.values), dense(emission.observed), dense(emission.constants)
         )
+
+    @cached_property
+    def initial_root(self) -> np.ndarray:
+        return _root(self.initial_covariance)
 
     def _emission(self, b: int) -> PackedEmission:
         length = self.lengths[b]
@@ -210,7 +228,7 @@ class ParticleSequence:
         ess: np.ndarray,
     ) -> None:
         if start is None:
-            _set_prior(self.arguments.belief, self.packed.initial_mean, self.packed.initial_covariance)
+            _set_prior(self.arguments.belief, self.packed.initial_mean, self.packed.initial_root)
         else:
             self._start_from(start)
         options = particles.ParticleOptions(
@@ -231,6 +249,7 @@ class ParticleSequence:
         paths.sample_paths(self.trace, self.count, lag, reselect, counter, stop_flag(), *scratch, states, successors)
 
 
+@cache
 def _standard_sigma_points(size: int) -> ArrayCloud:
     """The rule of `fused/sigma_points.py` for N(0, I), as a cloud."""
     squared_radius = max(size, LEAST_SQUARED_RADIUS)
@@ -240,12 +259,12 @@ def _standard_sigma_points(size: int) -> ArrayCloud:
     return math.sqrt(squared_radius) * directions, log_weights
 
 
-def _mean_and_covariance(cloud: ArrayCloud) -> tuple[np.ndarray, np.ndarray]:
+def _mean_and_root(cloud: ArrayCloud) -> tuple[np.ndarray, np.ndarray]:
     points, log_weights = cloud
     weights = np.exp(log_weights)
     mean = weights @ points / weights.sum()
     centred = points - mean
-    return mean, (centred.T * weights) @ centred
+    return mean, _root((centred.T * weights) @ centred)
 
 
 class KalmanSequence:
@@ -264,9 +283,8 @@ class KalmanSequence:
             gains=np.zeros((backward_rows, size, size)),
             noise_roots=np.zeros((backward_rows, size, size)),
         )
-        count = _num_sigma_points(size)
-        self.scratch = kalman.KalmanScratch(*carve((size, size), (size, size + 1), (size, size), (count,)))
-        self.arguments = packed.arguments(b, count)
+        self.scratch = _empty_kalman_scratch(size)
+        self.arguments = packed.arguments(b, _num_sigma_points(size))
         (self.work,) = carve((2, size, padded(num_samples)))
         self.nodes, self.log_weights = _standard_sigma_points(size)
 
@@ -274,9 +292,9 @@ class KalmanSequence:
         """Fill `result` and `log_evidence` (T,). A `start` is the filter at row 0."""
         started = start is not None
         if start is None:
-            _set_prior(self.arguments.belief, self.packed.initial_mean, self.packed.initial_covariance)
+            _set_prior(self.arguments.belief, self.packed.initial_mean, self.packed.initial_root)
         else:
-            _set_prior(self.arguments.belief, *_mean_and_covariance(start))
+            _set_prior(self.arguments.belief, *_mean_and_root(start))
         kalman.run_filter(*self.arguments, started, self.result, self.scratch, stop_flag(), log_evidence)
 
     def sweep(self, start: ArrayCloud | None, counter: np.ndarray, out: SweepArrays) -> ArrayCloud:
