@@ -27,6 +27,7 @@ _HOMES = {
     "read_table": "io.tables",
     "read_spikes": "io.spikes.read",
     "SpikeTrains": "io.spikes.trains",
+    "co_smoothing": "evaluation.cosmoothing",
     "fixed_points": "evaluation.analysis",
     "latent_axes": "evaluation.axes",
     "limit_cycle": "evaluation.analysis",
@@ -49,6 +50,7 @@ __all__ = [
     "SpikeTrains",
     "Transition",
     "VariationalSmoother",
+    "co_smoothing",
     "fit",
     "fixed_points",
     "latent_axes",
@@ -65,6 +67,7 @@ if TYPE_CHECKING:
     from gpssm_torch.data import systems
     from gpssm_torch.evaluation.analysis import fixed_points, limit_cycle
     from gpssm_torch.evaluation.axes import latent_axes
+    from gpssm_torch.evaluation.cosmoothing import co_smoothing
     from gpssm_torch.gp.strategy import NaturalStrategy
     from gpssm_torch.inference.filter_state import FilterState
     from gpssm_torch.io.spikes.read import read_spikes

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from gpssm_torch.data.frames import as_frame
 from gpssm_torch.data.series import Series
-from gpssm_torch.inference import carried, ranges, simulation, sweeps
+from gpssm_torch.inference import carried, densities, ranges, simulation, sweeps
 from gpssm_torch.inference.estimates import estimate_states, sampled_rates
 from gpssm_torch.inference.filter_state import FilterState
 from gpssm_torch.inference.mixture import Mixture
@@ -31,7 +31,7 @@ from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.storage.files import read_stored, warn_if_unfinished, write_stored
 from gpssm_torch.storage.modules import build_modules, custom_roles
-from gpssm_torch.storage.payload import damage_reported, fill_member, pack, payload_of, stored_weights
+from gpssm_torch.storage.payload import damage_reported, fill_member, pack, payload_of
 
 PREDICTIVE_PARTICLES = 512  # four times as many as train: a verb sweeps only once, and its result is final
 
@@ -119,8 +119,7 @@ class GPSSM(Member):
     def log_prob(self, y: Any, inputs: Any = None, *, num_particles: int | None = None, seed: int | None = 0) -> Tensor:
         """log p(y[t] | y[:t]) in nats, shape (T,). A row with nothing observed scores 0."""
         series = self.series(y, inputs)
-        results = sweeps.log_probs(self, series, self._smoother(num_particles), resolve_seed(seed))
-        return in_layout(results, series)
+        return in_layout(self._log_probs(series, num_particles, resolve_seed(seed)), series)
 
     @torch.no_grad()
     def advance(
@@ -228,14 +227,15 @@ class GPSSM(Member):
     ) -> Sampled:
         """Firing rates in hertz, given all of the counts `y`: `.mean` (T, E), `.quantile(q)` and `.samples` (S, T, E).
 
-        `bin_width` is in seconds, and is known to a model that the command has fitted. A population's mean rates
-        include its tuning curves, and their spread comes from the sampled states.
+        `bin_width` is in seconds, and is known to a model that the command has fitted. The samples vary with the
+        states, and with what is uncertain in a population's readout.
         """
         bin_width = bin_width or self.record.get("source", {}).get("bin_width")
         if not self.likelihood.counts or not isinstance(bin_width, float | int) or not 0 < bin_width < math.inf:
             raise ValueError(f"rates needs a model of counts, and a positive bin_width in seconds, got {bin_width!r}.")
         series = self.series(y, inputs)
-        per_bin = sampled_rates(self, series, require_count("num_samples", num_samples), resolve_seed(seed))
+        samples = require_count("num_samples", num_samples)
+        per_bin = sampled_rates(self.mixture, series, self._smoother(None), samples, resolve_seed(seed))
         return in_layout([Sampled(trial.div_(bin_width)) for trial in per_bin], series)
 
     @torch.no_grad()
@@ -333,12 +333,18 @@ class GPSSM(Member):
             return self.smoother
         return ParticleSmoother(num_particles, backend=self.backend)
 
+    def _log_probs(self, series: Series, num_particles: int | None, seed: int) -> list[Tensor]:
+        if not self.likelihood.has_full_readout:
+            return sweeps.log_probs(self, series, self._smoother(num_particles), seed)
+        samples = densities.SAMPLES if num_particles is None else require_count("num_particles", num_particles, 2)
+        return densities.mixture_log_densities(self.mixture, series, seed, samples)
+
     def _estimate(
         self, y: Any, inputs: Any, samples: int, particles: int | None, seed: int | None, causal: bool
     ) -> Any:
         series = self.series(y, inputs)
         samples = require_count("num_samples", samples)
-        results = estimate_states(self, series, self._smoother(particles), samples, resolve_seed(seed), causal)
+        results = estimate_states(self.mixture, series, self._smoother(particles), samples, resolve_seed(seed), causal)
         return in_layout(results, series)
 
 
@@ -348,7 +354,7 @@ def restore(payload: dict[str, Any], **instances: nn.Module | None) -> GPSSM:
         model = GPSSM(*build_modules(payload, instances))
         fill_member(model, payload)
         others = [restore(member, **instances) for member in payload["others"]]
-        model.mixture = Mixture((model, *others), stored_weights(payload))
+        model.mixture = Mixture((model, *others), np.array(payload["weights"]))
     return model
 
 

@@ -151,7 +151,7 @@ def evaluate(model: GPSSM, series: Series, split: Split) -> Scores:
 def log_density(model: GPSSM, series: Series, split: Split) -> float:
     """`evaluate`'s mean log density alone, which is quick."""
     scored, context_lengths = with_context(model.series(series, None), split.held)
-    log_densities = sweeps.log_probs(model, scored, model.smoother, SEED)
+    log_densities = model.log_prob(scored, seed=SEED)
     total = sum(float(trial[context:].sum()) for trial, context in zip(log_densities, context_lengths, strict=True))
     num_rows = int(_scored_rows(scored, context_lengths).sum())
     return total / max(1, num_rows)
@@ -175,7 +175,7 @@ def _density_scores(model: GPSSM, baseline_data: Series, scored: Series, context
     else:
         baseline_name = "linear autoregression"
         baseline_by_trial = _autoregression_log_densities(baseline_data, scored)
-    model_by_trial = sweeps.log_probs(model, scored, model.smoother, SEED)
+    model_by_trial = model.log_prob(scored, seed=SEED)
 
     is_scored = _scored_rows(scored, context_lengths)
     num_rows = int(is_scored.sum())

@@ -4,6 +4,7 @@ The weights come from validation, and the past does not change them. Each member
 its share of the paths. Members differ in their states, so only the leader's are shown.
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -52,6 +53,20 @@ class Mixture:
         longest_history = max(member.likelihood.history_length for member in self.members)
         return 1 + max(longest_delay, longest_history)
 
+    def weights_at(self, horizon: int) -> np.ndarray | None:
+        """The weights (K,) in a forecast of so many rows, or None if the leader forecasts alone, and as it is."""
+        if not self.leader.calibrations:  # a population has one set of weights
+            return self.weights[0] if len(self.members) > 1 else None
+        nearest = self.leader.nearest_calibration(horizon)
+        return None if nearest is None else self.weights[nearest]
+
+    def weighted_members(self) -> list[tuple[Member, float]]:
+        """Those that have any weight one row ahead."""
+        weights = self.weights_at(1)
+        if weights is None:
+            return [(self.leader, 1.0)]
+        return [(member, float(weight)) for member, weight in zip(self.members, weights, strict=True) if weight > 0]
+
     def advance(
         self, state: FilterState | None, rows: Continuation, seed: int, smoother: Smoother | None = None
     ) -> FilterState:
@@ -90,12 +105,11 @@ class Mixture:
         """
         past = self._past(series.select([Window(trial, 0, len(series.inputs[trial]))]), state)
         leading = self._sample(0, past, samples, (seed, trial), smoother)
-        horizon = leading.samples.shape[1]
-        nearest = self.leader.nearest_calibration(horizon)
-        if nearest is None:
+        weights = self.weights_at(leading.samples.shape[1])
+        if weights is None:
             return leading
 
-        counts = _apportioned(self.weights[nearest], samples)
+        counts = _apportioned(weights, samples)
         paths = [leading.samples[: counts[0]]]
         for k in np.flatnonzero(counts[1:]) + 1:
             with suppress(Diverged):
@@ -105,7 +119,8 @@ class Mixture:
         if not len(mixed):  # the leader has no weight, and the others have lost the state
             mixed = leading.samples
 
-        peak = past.peak_at_end(self.leader).size
+        # Counts have a cap on their rates, and a burst is no sign that a path has run away.
+        peak = math.inf if self.leader.likelihood.counts else past.peak_at_end(self.leader).size
         mixed_order = self._sound_order(mixed, samples, peak, derive_seed(seed, trial))
         leading_order = self._sound_order(leading.samples, samples, peak, derive_seed(seed, trial))
         return Forecast(mixed.index_select(0, mixed_order), leading.states.index_select(0, leading_order))

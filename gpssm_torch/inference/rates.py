@@ -1,41 +1,41 @@
-"""A population's rates, from the Gaussian smoother and the tuning curves."""
+"""The best estimate of each unit's rate: every member's readout at its mean state, averaged by the members' weights.
 
+The states' Gaussians serve, and not sampled paths. A hidden unit's rate is the mean of a wide log-normal, which a few
+paths estimate badly, and the tuning curves were learned as functions of the mean state.
+"""
+
+import torch
 from torch import Tensor
 
-from gpssm_torch.data.batch import Batch
-from gpssm_torch.smoothers.auxiliary import EmissionModel, auxiliary_model
-from gpssm_torch.smoothers.kalman import gaussian_pass
-from gpssm_torch.smoothers.parallel import ParallelSmoother, parallel_filter
-from gpssm_torch.ssm.dynamics import join
+from gpssm_torch.data.series import Series
+from gpssm_torch.inference.marginals import MarginalBatch, marginal_batches
+from gpssm_torch.inference.mixture import Mixture
 from gpssm_torch.ssm.member import Member
 
 
-def emission_rates(member: Member, batch: Batch, causal: bool = False) -> tuple[Tensor, Tensor]:
-    """The mean states with the inputs (B, T, P), and the emission's expected rates (B, T, E).
+def expected_outputs(mixture: Mixture, series: Series, causal: bool) -> list[Tensor]:
+    """For a model with counts: each trial's rates per bin (T, E), and the means of any other channels, in their units.
 
-    An unobserved unit's rate is the mean of a wide log-normal, which a few sampled paths estimate badly.
+    Where no member's filter kept the state, they are NaN.
     """
-    predictive = auxiliary_model(member.transition, member.likelihood, batch, member.dtype)
-    assert isinstance(predictive, EmissionModel)
-    if member.device.type == "cpu":
-        filtered = gaussian_pass(predictive, member.backend)
-    else:
-        filtered = parallel_filter(predictive, None, ParallelSmoother.iterations, causal)
-    if causal:
-        means = filtered.means
-        roots = filtered.roots
-    else:
-        means, roots = filtered.smoothed()
-    rates = member.likelihood.expected_rates(batch, means.double(), roots.double())
-    return join(means.double(), batch.inputs), rates
+    leader = mixture.leader
+    empty = leader.marker.new_empty
+    totals = [leader.marker.new_zeros(length, series.output_dim) for length in series.lengths]
+    total_weights = [leader.marker.new_zeros(length, 1) for length in series.lengths]
+    for member, weight in mixture.weighted_members():
+        trials = [empty(length, series.output_dim) for length in series.lengths]
+        for marginals in marginal_batches(member, series, causal):
+            marginals.store(_expected_outputs(member, marginals), trials)
+        for rates, total, total_weight in zip(trials, totals, total_weights, strict=True):
+            is_sound = rates.isfinite().all(1, keepdim=True)
+            total += weight * torch.where(is_sound, rates, 0.0)
+            total_weight += weight * is_sound.to(total.dtype)
+    return [total / total_weight for total, total_weight in zip(totals, total_weights, strict=True)]
 
 
-def mixed_rates(member: Member, batch: Batch, causal: bool) -> Tensor:
-    """The rates (B, T, E) of the emission and of the tuning curves, by their shares."""
-    z, rates = emission_rates(member, batch, causal)
-    emission_share = 1 - sum(tuning.share for tuning in member.tunings)
-    rates = rates * emission_share
-    for tuning in member.tunings:
-        tuned = tuning.rates(z.flatten(0, 1), member.likelihood.get_buffer("ceiling"))
-        rates += tuning.share * tuned.view_as(rates)
-    return rates
+def _expected_outputs(member: Member, marginals: MarginalBatch) -> Tensor:
+    likelihood = member.likelihood
+    means = marginals.means.double()
+    rates = likelihood.expected_rates(marginals.batch, means, marginals.roots.double())
+    rates = likelihood.through_readout(marginals.batch, means.unsqueeze(1), rates.unsqueeze(1))[:, 0]
+    return likelihood.restore(rates)

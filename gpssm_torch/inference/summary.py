@@ -44,6 +44,7 @@ def facts(mixture: Mixture, scores: Scores) -> list[Line]:
         lines.append(_training(model.record))
     lines += _structure(mixture)
     lines += _validation(model)
+    lines += _population_members(model.record)
     lines += _held_out(scores)
     return lines
 
@@ -121,6 +122,13 @@ def _validation(model: Member) -> list[Line]:
         f"and a linear model's by {validation['linear_error']:.2%}"
     )
     return [("Members", members), ("Checked", checked)]
+
+
+def _population_members(record: Record) -> list[Line]:
+    if "co_smoothing" not in record:
+        return []
+    tried = zip(record["co_smoothing"]["state_dims"], record["co_smoothing"]["weights"], strict=True)
+    return [("Members", _listed([f"{size} states ({weight:.0%} of the weight)" for size, weight in tried]))]
 
 
 def _held_out(scores: Scores) -> list[Line]:
@@ -216,6 +224,9 @@ def _next_steps(model: Member, scores: Scores) -> list[str]:
 
 
 def _accuracy(model: Member, scores: Scores) -> str:
+    if "co_smoothing" in scores:
+        where = f"On {scores['rows']} bins that it had not seen"
+        return _against_smoothing(where, scores["co_smoothing"], scores["baseline_co_smoothing"])
     if "bits_per_spike" in scores:
         gain = scores["bits_per_spike"]
         return (
@@ -231,7 +242,18 @@ def _accuracy(model: Member, scores: Scores) -> str:
     if validation:
         forecasts = "On training rows that were left out in turn, which also chose it, its forecasts"
         return f"{forecasts} {_against_linear(validation['error'], validation['linear_error'])}."
+    population = model.record.get("co_smoothing")
+    if population:
+        where = "On training bins that its tuning curves had not seen, which also chose its weights"
+        return _against_smoothing(where, population["bits_per_spike"], population["baseline"])
     return "It has not been compared with a simpler model on rows that it has not seen."
+
+
+def _against_smoothing(where: str, bits_per_spike: float, baseline: float) -> str:
+    return (
+        f"{where}, it predicts hidden units from the others with {bits_per_spike:.3f} bits per spike (co-smoothing), "
+        f"against {baseline:.3f} for Gaussian smoothing."
+    )
 
 
 def _against_linear(error: float, linear_error: float) -> str:

@@ -25,6 +25,11 @@ PARALLEL_ROWS = 2**13  # in a block that runs beside others: enough to pay for i
 BURN_IN = 100  # rows in which a filter is expected to forget its start. That is checked wherever it is relied on
 LOOKAHEAD = 100  # rows past a block's end that inform its samples
 
+LOST_STATE = (
+    "The filter lost the state: these data are impossible under the model. Check that y and inputs have the "
+    "training data's columns and units."
+)
+
 
 class Diverged(ValueError):
     """A filter or a simulation left the range of finite numbers."""
@@ -54,10 +59,7 @@ def sweep(
     result = smoother.run(predictive, samples, seed, start=start, causal=causal)
     total = result.log_evidence.sum() + result.states.sum()
     if not bool(total.isfinite()):
-        raise Diverged(
-            "The filter lost the state: these data are impossible under the model. Check that y and inputs have the "
-            "training data's columns and units."
-        )
+        raise Diverged(LOST_STATE)
     return result
 
 

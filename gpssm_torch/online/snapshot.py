@@ -30,7 +30,7 @@ class Snapshot:
             attributes += [
                 (model.likelihood, "laplace"),
                 (model.transition, "occupied"),
-                (model, "tunings"),
+                (model.likelihood, "readout"),
                 (model, "others"),
                 (model, "member_weights"),
                 (model, "calibrations"),

@@ -60,7 +60,7 @@ def residuals(model: GPSSM, series: Series) -> np.ndarray:
     """One trial's one-step errors (T, E), over their predicted standard deviations. The first row has none."""
     series = model.series(series, None)
     batch = model.batch(series, series.whole())
-    filtered = estimate_states(model, series, model.smoother, RESIDUAL_SAMPLES, 0, True)[0]
+    filtered = estimate_states(model.mixture, series, model.smoother, RESIDUAL_SAMPLES, 0, True)[0]
     states = model.transition.state_scaler.standardise(filtered.states)
     with seeds.seeded(0, model.device):
         state_means, state_variances = _predict_states(model, states, batch.inputs[0])

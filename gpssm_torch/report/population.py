@@ -92,7 +92,7 @@ def _conditions_from_inputs(model: GPSSM, series: Series) -> list[str]:
 def _smoothed_paths(model: GPSSM, series: Series, trials: list[int], axes: LatentAxes) -> list[np.ndarray]:
     """Each of these trials' mean path (T, 2) on the first two axes."""
     shown = series.select([Window(trial, 0, min(series.lengths[trial], MOST_ROWS)) for trial in trials])
-    estimates = estimate_states(model, model.series(shown, None), model.smoother, NUM_SAMPLES, 0, False)
+    estimates = estimate_states(model.mixture, model.series(shown, None), model.smoother, NUM_SAMPLES, 0, False)
     return [axes.project(estimate.states.mean(0))[:, :2].numpy() for estimate in estimates]
 
 

@@ -17,7 +17,6 @@ from gpssm_torch.ssm.protocol import Backend, Smoother
 from gpssm_torch.ssm.record import Record
 from gpssm_torch.ssm.stream import OnlineState, Stream
 from gpssm_torch.ssm.transition import Transition
-from gpssm_torch.ssm.tuning import Tuning
 
 
 class Calibration(NamedTuple):
@@ -55,7 +54,6 @@ class Member(nn.Module):
         self.record: Record = {}
         self.delay: tuple[int, ...] = (0,) * transition.input_dim
         self.calibrations: list[Calibration] = []  # by rising horizon
-        self.tunings: list[Tuning] = []  # further estimates of a population's rates
 
         # Only a mixture's leader learns online.
         self.stream: Stream | None = None
@@ -119,7 +117,7 @@ class Member(nn.Module):
     def forget_validation(self) -> None:
         """Drop what the stage after the loop has added, which further training would make untrue."""
         self.calibrations = []
-        self.tunings = []
+        self.likelihood.readout = None
         self.transition.laplace = None
         self.likelihood.laplace = None
 

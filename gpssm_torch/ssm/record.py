@@ -23,6 +23,8 @@ class Scores(TypedDict, total=False):
     advantage: float  # over the baseline, with the most extreme rows capped
     baseline_rmse: float  # of its free run
     bits_per_spike: float
+    co_smoothing: float  # bits per spike of hidden units
+    baseline_co_smoothing: float
     ranks: Tensor  # (20,): how many values fell in each equally likely slice of their predictions
     forecast_rmse: float
     coverage: float  # of a free run's 90% band
@@ -101,6 +103,15 @@ class PlanRecord(TypedDict):
     left_out: list[OmissionRecord]
 
 
+class CoSmoothing(TypedDict):
+    """A population's score on units and bins that its readouts were fitted without, which also chose the weights."""
+
+    bits_per_spike: float
+    baseline: float  # of Gaussian smoothing, on the same
+    state_dims: list[int]  # of the members that were tried, the leader first
+    weights: list[float]
+
+
 class Record(TypedDict, total=False):
     """`model.record`."""
 
@@ -120,6 +131,7 @@ class Record(TypedDict, total=False):
     collapsed: bool  # both noises fell to their floor
     refined: float  # how far the log of the validation error is below the loop's
     validation: Validation
+    co_smoothing: CoSmoothing
     input_range: Tensor  # (2, U): the least and the greatest inputs that it has learned from
     state_range: Tensor  # (2, D), in standard units
     components: list[ComponentRecord]

@@ -2,7 +2,7 @@
 
 A payload is one member. The leader's holds those of the other members under "others". Keys never change their names,
 so some are older words for what the code now calls otherwise: "doubts" for the Laplace posterior, "bands" for the
-calibrations with the member's weights, and "ledger" for the online state.
+calibrations, and "ledger" for the online state.
 """
 
 import os
@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 
 from gpssm_torch.data.clock import Step
@@ -19,21 +18,21 @@ from gpssm_torch.data.warp import Warp
 from gpssm_torch.gp.laplace import LaplacePosterior
 from gpssm_torch.inference.mixture import Mixture
 from gpssm_torch.ssm.member import Calibration, Member
+from gpssm_torch.ssm.readout import Readout, TuningCurves
 from gpssm_torch.ssm.stream import Cusum, OnlineState, Stream
-from gpssm_torch.ssm.tuning import Tuning
 from gpssm_torch.storage.builtins import to_builtins
 from gpssm_torch.storage.migrations import Payload, migrated
 from gpssm_torch.storage.modules import describe_modules
 
 FORMAT = "gpssm-torch"
-VERSION = 2
+VERSION = 3
 CHECKPOINT_KEY = "gpssm"
 
 
 def pack(mixture: Mixture) -> Payload:
     """Everything that the model is, as a payload of the current format."""
-    payloads = [_pack_member(member, mixture.weights[:, k]) for k, member in enumerate(mixture.members)]
-    return to_builtins(payloads[0] | {"others": payloads[1:]})
+    payloads = [_pack_member(member) for member in mixture.members]
+    return to_builtins(payloads[0] | {"others": payloads[1:], "weights": mixture.weights})
 
 
 def payload_of(content: Any, path: str | os.PathLike[str]) -> Payload:
@@ -63,16 +62,6 @@ def fill_member(member: Member, payload: Payload) -> None:
         member.float()
 
 
-def stored_weights(payload: Payload) -> np.ndarray:
-    """The `Mixture.weights` of a leader's payload."""
-    if not payload["bands"]:
-        return np.ones((1, 1))
-    columns = []
-    for member in (payload, *payload["others"]):
-        columns.append([weight for _, weight, *_ in member["bands"]])
-    return np.array(columns).T
-
-
 @contextmanager
 def damage_reported() -> Iterator[None]:
     """Turn whatever a malformed payload raises into one clear error."""
@@ -84,7 +73,7 @@ def damage_reported() -> Iterator[None]:
         ) from error
 
 
-def _pack_member(member: Member, weights: np.ndarray) -> Payload:
+def _pack_member(member: Member) -> Payload:
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -94,9 +83,10 @@ def _pack_member(member: Member, weights: np.ndarray) -> Payload:
         "float32": member.dtype == torch.float32,
         "record": member.record,
         **_pack_conventions(member),
-        **_pack_validation(member, weights),
+        **_pack_validation(member),
         **_pack_stream(member),
         "others": [],
+        "weights": [[1.0]],
     }
 
 
@@ -133,18 +123,14 @@ def _fill_conventions(member: Member, payload: Payload) -> None:
     member.likelihood.warp = _unlisted(Warp, payload["warp"])
 
 
-def _pack_validation(member: Member, weights: np.ndarray) -> Payload:
+def _pack_validation(member: Member) -> Payload:
     """What training has found beside the modules' own tensors."""
-    bands = []
-    for calibration, weight in zip(member.calibrations, weights, strict=False):
-        horizon, *rest = calibration
-        bands.append([horizon, weight, *rest])
     occupied = member.transition.occupied
     return {
         "doubts": [_listed(member.transition.laplace), _listed(member.likelihood.laplace)],
         "occupied": None if occupied is None else occupied.cpu(),
-        "tunings": [list(tuning) for tuning in member.tunings],
-        "bands": bands,
+        "readouts": [_pack_readout(member.likelihood.readout)],
+        "bands": [list(calibration) for calibration in member.calibrations],
     }
 
 
@@ -153,8 +139,24 @@ def _fill_validation(member: Member, payload: Payload) -> None:
     member.transition.laplace = _unlisted(LaplacePosterior, of_transition)
     member.likelihood.laplace = _unlisted(LaplacePosterior, of_likelihood)
     member.transition.occupied = payload["occupied"]
-    member.tunings = [Tuning(*fields) for fields in payload["tunings"]]
-    member.calibrations = [Calibration(horizon, *rest) for horizon, _, *rest in payload["bands"]]
+    member.likelihood.readout = _unpack_readout(payload["readouts"][0])
+    member.calibrations = [Calibration(*fields) for fields in payload["bands"]]
+
+
+def _pack_readout(readout: Readout | None) -> list[Payload] | None:
+    if readout is None:
+        return None
+    stored = []
+    for curves in readout.curves:
+        fields = curves._asdict().items()
+        stored.append({name: value.cpu() if isinstance(value, torch.Tensor) else value for name, value in fields})
+    return stored
+
+
+def _unpack_readout(stored: list[Payload] | None) -> Readout | None:
+    if stored is None:
+        return None
+    return Readout(tuple(TuningCurves(**fields) for fields in stored))
 
 
 def _pack_stream(member: Member) -> Payload:

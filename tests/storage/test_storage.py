@@ -16,7 +16,7 @@ STORED = Path(__file__).parents[1] / "stored"
 
 def test_a_new_process_predicts_the_same_without_lightning_or_matplotlib(trained_kink, tmp_path):
     trained_kink.save(tmp_path / "model.pt")
-    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 2
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 3
     code = (
         "import sys, gpssm_torch as g; print(g.load('model.pt').forecast([1., 2.], 3, seed=0).mean.tolist());"
         "assert not {'pytorch_lightning', 'matplotlib'} & set(sys.modules)"
@@ -85,7 +85,7 @@ def flipped(data):
         (lambda path: path.write_text("a,b\n1,2\n"), "not a gpssm-torch model"),
         (lambda path: torch.save({"weight": torch.ones(2)}, path), "not a gpssm-torch model"),
         (lambda path: torch.save(Payload(), path), "not a gpssm-torch model"),
-        (lambda path: torch.save(torch.load(path) | {"version": 3}, path), "version 3.*Upgrade"),
+        (lambda path: torch.save(torch.load(path) | {"version": 99}, path), "version 99.*Upgrade"),
         (lambda path: torch.save(torch.load(path) | {"tensors": {}}, path), "damaged"),
         (
             lambda path: torch.save(torch.load(path) | {"kernel": {"library": "kernels", "class": "keops"}}, path),

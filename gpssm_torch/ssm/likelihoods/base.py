@@ -18,6 +18,7 @@ from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.runtime.checks import require_count
 from gpssm_torch.runtime.memory import require_memory
 from gpssm_torch.ssm.quantities import Quantity
+from gpssm_torch.ssm.readout import Readout
 from gpssm_torch.ssm.samples import Samples
 
 NUM_HERMITE_NODES = 7  # average over the noise of transformed outputs. They are exact up to the 13th power
@@ -69,6 +70,17 @@ class Likelihood(DoubleModule, ABC):
         self.gp = None
         self.laplace: LaplacePosterior | None = None
         self.warp: Warp | None = None  # comes before `scaler`
+        self.readout: Readout | None = None  # of a population, from the stage after the loop
+
+    @property
+    def count_channels(self) -> Tensor:
+        """Which channels (E,) hold counts."""
+        return torch.full_like(self.scaler.loc, self.counts, dtype=torch.bool)
+
+    @property
+    def has_full_readout(self) -> bool:
+        """Whether a readout takes the emission's place in all that the model predicts."""
+        return self.readout is not None and self.readout.serves_every_verb
 
     def standardise(self, y: Tensor) -> Tensor:
         """Outputs (..., E) in the units in which the model computes."""
@@ -168,6 +180,17 @@ class Likelihood(DoubleModule, ABC):
 
     def expected_rates(self, batch: Batch, means: Tensor, roots: Tensor) -> Tensor:
         """For counts, the rates (B, T, E) of Gaussian states with `means` (B, T, D) and `roots` (B, T, D, D)."""
+        raise NotImplementedError
+
+    def through_readout(self, batch: Batch, states: Tensor, rates: Tensor, *, drawn: bool = False) -> Tensor:
+        """The emission's `rates` (B, S, T, E) at `states` (B, S, T, D), mixed with any readout's.
+
+        If `drawn`, each path has a draw of the readout.
+        """
+        return rates
+
+    def predictive_log_prob(self, batch: Batch, states: Tensor) -> Tensor:
+        """log p(y[t] | x) in the user's units (B, S, T), at `states` (B, S, T, D), through any readout."""
         raise NotImplementedError
 
     def constant_log_density(self, y: Tensor, mean: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ from torch.special import log_ndtr
 from gpssm_torch.fused import families
 from gpssm_torch.fused.families import LARGEST_LOG_RATE
 from gpssm_torch.runtime import seeds
+from gpssm_torch.ssm.likelihoods.stratified import stratified_poisson
 
 SOFTPLUS_THRESHOLD = 40  # beyond it, softplus(x) equals x in float64. PyTorch's default of 20 suits float32
 LEAST_LOG_RATE_STD = 1e-6  # keeps a quotient finite where η is certain
@@ -97,6 +98,10 @@ class Family(ABC):
     @abstractmethod
     def draw(self, eta: Tensor) -> Tensor:
         """A sample."""
+
+    def draw_paths(self, eta: Tensor) -> Tensor:
+        """A sample along each of S paths (S, T, E). The paths' draws may depend on each other, to steady their mean."""
+        return self.draw(eta)
 
     def mean(self, eta: Tensor) -> Tensor:
         """The expected value at η."""
@@ -237,7 +242,13 @@ class Poisson(Family):
         return torch.where(far_from_peak, (gradient / distance).abs(), curvature)
 
     def draw(self, eta: Tensor) -> Tensor:
-        return torch.poisson(self.mean(eta), seeds.generator())
+        return torch.poisson(self._drawn_rate(eta), seeds.generator())
+
+    def draw_paths(self, eta: Tensor) -> Tensor:
+        return stratified_poisson(self._drawn_rate(eta))
+
+    def _drawn_rate(self, eta: Tensor) -> Tensor:
+        return self.mean(eta)
 
 
 class NegativeBinomial(Poisson):
@@ -265,9 +276,8 @@ class NegativeBinomial(Poisson):
         expected = (y + self.shape) * chance
         return Derivatives(y - expected, expected * (1 - chance))
 
-    def draw(self, eta: Tensor) -> Tensor:
-        rate = _unit_gamma(self.shape.expand_as(eta)) * self.mean(eta)
-        return torch.poisson(rate, seeds.generator())
+    def _drawn_rate(self, eta: Tensor) -> Tensor:
+        return _unit_gamma(self.shape.expand_as(eta)) * self.mean(eta)
 
     def poisson_mixture(self) -> PoissonMixture:
         return PoissonMixture(self.shape, math.inf)

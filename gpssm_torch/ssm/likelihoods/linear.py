@@ -19,6 +19,7 @@ from gpssm_torch.gp.linear import LinearGP
 from gpssm_torch.gp.posterior import Posterior
 from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import require_choice, require_count
+from gpssm_torch.ssm.dynamics import join
 from gpssm_torch.ssm.likelihoods import newton
 from gpssm_torch.ssm.likelihoods.base import Likelihood, NewtonSystem
 from gpssm_torch.ssm.likelihoods.families import FAMILIES, Family
@@ -28,6 +29,7 @@ from gpssm_torch.ssm.samples import LEAST_NOISE, Samples, weighted_variance
 
 LONGEST_HISTORY = 1000
 ROWS_AT_ONCE = 2**13  # bounds the (rows, E, M) tensors of a prediction
+LEAST_RATE = 1e-30  # keeps a readout's logarithm finite
 LEAST_DOF = 2.0  # Student's ν stays above it, so that the variance exists
 
 # An untrained likelihood.
@@ -212,8 +214,13 @@ class LinearLikelihood(Likelihood):
         """The part (B, T, E) of the predictor that no state changes."""
         offsets = batch.inputs @ self.weights[:, self._input_columns].T + self.weights[:, self._offset_column]
         if self.history is not None and with_history:
-            offsets = offsets + (self.history.features(batch) * self.weights[:, self._history_columns]).sum(-1)
+            offsets = offsets + self.history_terms(batch)
         return offsets
+
+    def history_terms(self, batch: Batch) -> Tensor:
+        """What each unit's own earlier counts add (B, T, E) to its predictor."""
+        assert self.history is not None
+        return (self.history.features(batch) * self.weights[:, self._history_columns]).sum(-1)
 
     def row_offsets(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         weights = self.weights.numpy()
@@ -402,11 +409,45 @@ class LinearLikelihood(Likelihood):
     def simulate(self, batch: Batch, states: Tensor, fused: bool) -> Tensor:
         family = self.family()
         eta = self._along_paths(states) + self.offsets(batch, with_history=False)
+        if self.has_full_readout:
+            rates = torch.minimum(family.mean(eta), self.ceiling)
+            eta = self._with_rates(eta, self._readout_rates(join(states, batch.inputs[0]), rates, None, drawn=True))
         if self.history is not None:
             return self.history.simulate(family, eta, self.weights[:, self._history_columns], batch.past[0], fused)
         if self.counts:
             eta = torch.minimum(eta, family.link(self.ceiling))
-        return family.draw(eta)
+        return family.draw_paths(eta)
+
+    def predictive_log_prob(self, batch: Batch, states: Tensor) -> Tensor:
+        emission = self.bind(batch, states.dtype, predictive=True)
+        x = states.transpose(1, 2)
+        if not self.has_full_readout:
+            return emission.log_likelihood(slice(None), x).transpose(1, 2)
+        eta = self.predictor(batch, states).eta
+        rates = self.through_readout(batch, states, torch.minimum(emission.family.mean(eta), self.ceiling))
+        terms = emission.family.log_kernel(emission.values.unsqueeze(1), self._with_rates(eta, rates))
+        return (terms * emission.observed.unsqueeze(1)).sum(-1) + emission.constants.unsqueeze(1)
+
+    # The readout.
+
+    def through_readout(self, batch: Batch, states: Tensor, rates: Tensor, *, drawn: bool = False) -> Tensor:
+        if self.readout is None:
+            return rates
+        history_terms = None
+        if self.history is not None and self.has_full_readout:
+            history_terms = self.history_terms(batch).unsqueeze(1)
+        return self._readout_rates(join(states, batch.inputs.unsqueeze(1)), rates, history_terms, drawn)
+
+    def _readout_rates(self, z: Tensor, rates: Tensor, history_terms: Tensor | None, drawn: bool) -> Tensor:
+        """Along paths (..., S, T, ·). A drawn curve keeps its distance from the mean one, in standard deviations."""
+        assert self.readout is not None
+        deviations = seeds.normal(rates, rates.shape[-3], 1, self.output_dim) if drawn else None
+        mixed = self.readout.rates(z, rates, self.ceiling, history_terms, deviations)
+        return torch.where(self.count_channels, mixed, rates)
+
+    def _with_rates(self, eta: Tensor, rates: Tensor) -> Tensor:
+        """The predictor, with that of these `rates` in the channels of counts."""
+        return torch.where(self.count_channels, self.family().link(rates.clamp_min(LEAST_RATE)), eta)
 
     def _along_paths(self, states: Tensor) -> Tensor:
         """`function` (S, T, E) along paths (S, T, D), each under a separate draw of any GP."""

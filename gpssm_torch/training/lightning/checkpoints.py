@@ -117,7 +117,9 @@ def _reopen(run: Run) -> None:
     """The loop goes on, so whatever came after it is void."""
     run.finished = False
     run.stage_state = None
-    run.model.tunings = []
+    if run.model.likelihood.readout is not None:
+        run.model.forget_validation()
+        run.model.record.pop("co_smoothing", None)
     run.model.stream = None
     run.model.online_state = None
     if not run.schedule.has_all_rows:

@@ -206,7 +206,7 @@ class GPSSMModule(pl.LightningModule):
     def _as_if_finished(self, series: Series) -> GPSSM:
         """What the run would end with if it saw no more rows. The model stays as it is."""
         plan = self._stage_plan
-        if plan is None or plan.validation is None:  # tuning curves change no score
+        if plan is None:
             return self.model
         with self._sharing():
             stage = self._new_stage(series, plan)
@@ -217,7 +217,9 @@ class GPSSMModule(pl.LightningModule):
         return model
 
     def _new_stage(self, series: Series, plan: StagePlan) -> Stage:
-        model = copy.deepcopy(self.model).cpu().double()
+        model = copy.deepcopy(self.model)
+        if plan.validation is not None:  # candidates are NumPy's
+            model = model.cpu().double()
         model.zero_grad()
         return Stage(model, series, self.settings, plan)
 

@@ -42,5 +42,5 @@ def after_fit(model: GPSSM, data: GPSSMDataModule) -> Scores:
 def smoothed_outputs(model: GPSSM, data: GPSSMDataModule) -> list[Tensor]:
     """For each trial, the observation mean (T, E)."""
     series, _ = data.for_model(model)
-    estimates = estimate_states(model, series, model.smoother, SMOOTHED_PATHS, 0, False)
+    estimates = estimate_states(model.mixture, series, model.smoother, SMOOTHED_PATHS, 0, False)
     return [estimate.observation_mean for estimate in estimates]

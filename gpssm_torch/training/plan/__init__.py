@@ -66,7 +66,7 @@ def make_plan(request: Request, notify: Callable[[str], None], findings: Finding
     stage = _choose_stage(request)
     return FitPlan(
         findings=findings,
-        brief_search=stage is not None and stage.states_open,
+        brief_search=stage is not None and stage.states_open and stage.validation is not None,
         most_states=_most_states(request, stage),
         fewest_states_to_hand_over=_fewest_states_to_hand_over(stage),
         stage=stage,
@@ -82,7 +82,9 @@ def _choose_stage(request: Request) -> StagePlan | None:
     if obstacles.to_series_candidates(request) is None:
         return StagePlan("series candidates", ("linear series", "nonlinear series"), "rolling", states_open=True)
     if obstacles.to_tuning_curves(request) is None:
-        return StagePlan("tuning curves", ("tuning curves",))
+        # A member of another size takes none of what the user has said about the states, and a GP emission is slow.
+        states_open = obstacles.leaves_states_open(request) and request.model.likelihood.gp is None
+        return StagePlan("tuning curves", ("tuning curves",), states_open=states_open)
     return None
 
 

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
-from gpssm_torch.ssm.tuning import Tuning
+from gpssm_torch.ssm.record import CoSmoothing
 from gpssm_torch.svi import segments
 from gpssm_torch.terms.periods import Season
 from gpssm_torch.training.refine.convert import to_estimate
@@ -50,7 +50,7 @@ class Task(NamedTuple):
 class Pool:
     """The `model` that the loop has trained on `series`, and what the phases have made so far.
 
-    A checkpoint stores the last three fields. The properties follow from the others.
+    A checkpoint stores the candidates and their rows. The properties follow from the others.
     """
 
     model: GPSSM
@@ -59,7 +59,7 @@ class Pool:
     plan: StagePlan
     candidates: list[Candidate] = field(default_factory=list)
     finalist_rows: int | None = None  # the most rows that the candidates have seen, once they have left the pilot
-    tunings: list[Tuning] = field(default_factory=list)
+    co_smoothing: CoSmoothing | None = None  # of a population, once its model leads a mixture
 
     @cached_property
     def pilot(self) -> Series:

@@ -2,7 +2,7 @@
 
 The loop's bound measures one-step predictions, and can leave a gain or a slow mode badly wrong at almost no cost. So
 other candidates are fitted by Gauss-Newton steps, judged by their forecasts of rows that they were refitted without,
-and mixed. A population has no such candidates, and gets tuning curves. Nothing here depends on the seed.
+and mixed. Those do not depend on the seed. A population has no such candidates: see `population`.
 """
 
 from collections.abc import Callable
@@ -12,11 +12,10 @@ from typing import Any
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
 from gpssm_torch.ssm.record import Record
-from gpssm_torch.ssm.tuning import Tuning
 from gpssm_torch.training.selection import finalists, plant_candidates, series_candidates, stored
 from gpssm_torch.training.selection.members import build_mixture
 from gpssm_torch.training.selection.pool import Pool, StagePlan, Task
-from gpssm_torch.training.selection.tuning_curves import fit_tuning_curves
+from gpssm_torch.training.selection.population import mix_population
 from gpssm_torch.training.settings import Settings
 
 # Raise this whenever a stored record gains, loses or renames a field, or a phase's tasks change. A checkpoint of
@@ -36,12 +35,12 @@ PHASES: dict[str, Phase] = {
     "finalists": finalists.rounds,
     "linear series": _single_task("trends, seasons and lags", series_candidates.try_linear),
     "nonlinear series": _single_task("nonlinear candidates", series_candidates.try_nonlinear),
-    "tuning curves": _single_task("tuning curves", fit_tuning_curves),
+    "tuning curves": _single_task("members of other sizes, and tuning curves", mix_population),
 }
 
 
 class Stage:
-    """Improves on a `model` that the loop has trained on `series`. The model is on the CPU, and is the stage's own."""
+    """Improves on a `model` that the loop has trained on `series`. The model is the stage's own."""
 
     def __init__(self, model: GPSSM, series: Series, settings: Settings, plan: StagePlan) -> None:
         self.pool = Pool(model, series, settings, plan)
@@ -62,18 +61,17 @@ class Stage:
     def result(self) -> tuple[GPSSM, Record]:
         """The model that the tasks so far give, and what to add to its record."""
         pool = self.pool
-        pool.model.tunings = pool.tunings
-        if pool.plan.validation is None:
-            return pool.model, {}
+        if pool.co_smoothing is not None:
+            return pool.model, {"co_smoothing": pool.co_smoothing}
         return build_mixture(pool)
 
     def state_dict(self) -> dict[str, Any]:
+        """A population's one task is not stored: a run that resumes repeats it, with the same result."""
         return {
             "version": STATE_VERSION,
-            "num_done": self.num_done,
+            "num_done": self.num_done if self.pool.co_smoothing is None else 0,
             "candidates": stored.to_stored(self.pool.candidates),
             "finalist_rows": self.pool.finalist_rows,
-            "tunings": [tuning._asdict() for tuning in self.pool.tunings],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -83,4 +81,3 @@ class Stage:
         self.num_done = state["num_done"]
         self.pool.candidates = list(stored.from_stored(state["candidates"]))
         self.pool.finalist_rows = state["finalist_rows"]
-        self.pool.tunings = [Tuning(**fields) for fields in state["tunings"]]

@@ -83,6 +83,8 @@ def users_smoother(model: GPSSM | None) -> Smoother | None:
     """The smoother that the user gave this model, which training leaves in place."""
     if model is None:
         return None
+    if model.likelihood.has_full_readout and model.smoother == KalmanSmoother(model.backend):  # the stage chose it
+        return None
     trained_with = build_smoother(model.record["smoother"]) if "smoother" in model.record else ParticleSmoother()
     if model.smoother == predictive_smoother(trained_with, model.likelihood.counts):
         return None

@@ -81,7 +81,7 @@ def test_a_series_and_a_population_resume_inside_their_stage(likelihood, tmp_pat
     assert torch.load(tmp_path / "run.ckpt", weights_only=True)["gpssm_training"]["stage"]["num_done"] == 1
     resumed = gpssm.GPSSMModule(**settings)
     train(resumed, gpssm.GPSSMDataModule(y), ckpt_path=tmp_path / "run.ckpt", weights_only=True)
-    assert bool(whole.model.tunings) == (likelihood == "poisson")
-    torch.testing.assert_close(resumed.model.tunings, whole.model.tunings, atol=0, rtol=0)
+    assert whole.model.likelihood.has_full_readout == (likelihood == "poisson")
+    torch.testing.assert_close(resumed.model.likelihood.readout, whole.model.likelihood.readout, atol=0, rtol=0)
     forecasts = [module.model.forecast(y, 5, num_samples=10, seed=0).samples for module in (whole, resumed)]
     assert torch.equal(*forecasts)

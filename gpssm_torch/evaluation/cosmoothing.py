@@ -1,0 +1,145 @@
+"""Co-smoothing: how well some hidden units are predicted from the others (Pei and others, 2021).
+
+The score is the gain in Poisson log likelihood over each hidden unit's own mean count, in bits for each of their
+spikes. Its baseline smooths the other units' counts with a Gaussian kernel, and regresses the hidden units on those.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.ndimage import gaussian_filter1d
+from torch import Tensor
+
+from gpssm_torch.data.poisson_regression import mean_counts, poisson_weights, principal_axes
+from gpssm_torch.data.series import Series
+from gpssm_torch.inference.rates import expected_outputs
+from gpssm_torch.model import GPSSM
+
+HIDDEN_EVERY = 4  # by default every fourth unit is hidden, as the Neural Latents Benchmark hides a quarter
+LEAST_RATE = 1e-9
+
+# The baseline tries each of these, and the best counts.
+SMOOTHING_WIDTHS = (1.0, 3.0)  # bins
+LOG_RATE_VARIANCES = (0.03, 0.3, 3.0)  # of its prior, which the regressors share
+MOST_REGRESSORS = 256  # principal components. The lesser ones are noise
+
+
+class Gain(NamedTuple):
+    """In log likelihood over the units' mean counts. Those of several sessions add up."""
+
+    nats: float = 0.0
+    spikes: float = 0.0
+
+    @staticmethod
+    def of(rates: Tensor, counts: Tensor) -> "Gain":
+        """Both (N, K). A count that is NaN is left out."""
+        counts = counts.double()
+        rates = rates.double().clamp_min(LEAST_RATE)
+        means = counts.nanmean(0).clamp_min(LEAST_RATE)
+        terms = counts * (rates / means).log() - rates + means
+        return Gain(float(torch.where(counts.isnan(), 0.0, terms).sum()), float(counts.nansum()))
+
+    def plus(self, other: "Gain") -> "Gain":
+        return Gain(self.nats + other.nats, self.spikes + other.spikes)
+
+    @property
+    def bits_per_spike(self) -> float:
+        return self.nats / (max(self.spikes, 1.0) * math.log(2))
+
+
+@torch.no_grad()
+def co_smoothing(model: GPSSM, y: Any, inputs: Any = None, *, hidden: Any = None) -> float:
+    """Bits per spike with which the model predicts the `hidden` units of `y` from its other units.
+
+    Zero is as good as each hidden unit's own mean count in `y`. Channels that are not counts are hidden too, and are
+    not scored. Pass rows that training has not seen.
+
+    Args:
+        y: Counts, in any form that `smooth` takes.
+        inputs: As for `smooth`.
+        hidden: The units' names, their positions, or a mask (E,). Default: every fourth unit.
+    """
+    if not model.likelihood.counts:
+        raise ValueError('co_smoothing needs a model of counts, such as one with likelihood="poisson".')
+    series = model.series(y, inputs)
+    gain = model_gain(model, series, _positions(model, hidden))
+    if not gain.spikes:
+        raise ValueError("The hidden units have no spike in y, so there is nothing to score. Hide others.")
+    return gain.bits_per_spike
+
+
+def usual_hidden(model: GPSSM) -> np.ndarray:
+    units = np.flatnonzero(model.likelihood.count_channels.cpu().numpy())
+    return units[HIDDEN_EVERY - 1 :: HIDDEN_EVERY]
+
+
+def _positions(model: GPSSM, hidden: Any) -> np.ndarray:
+    is_unit = model.likelihood.count_channels.cpu().numpy()
+    positions = usual_hidden(model) if hidden is None else np.atleast_1d(hidden)
+    if positions.dtype.kind == "b" and positions.shape == is_unit.shape:
+        positions = np.flatnonzero(positions)
+    elif positions.dtype.kind in "OU":
+        names = list(model.output_names or ())
+        unknown = [name for name in positions.tolist() if name not in names]
+        if unknown:
+            raise ValueError(f"hidden has {unknown}, and the model's channels are named {names[:20]}.")
+        positions = np.array([names.index(name) for name in positions], int)
+    units = np.flatnonzero(is_unit)
+    positions = np.unique(positions)
+    if positions.dtype.kind not in "iu" or not np.isin(positions, units).all() or not 0 < len(positions) < len(units):
+        raise ValueError(
+            f"hidden must be some of the model's {len(units)} units, and not all: their names, their positions "
+            f"from 0, or a mask of length {len(is_unit)}."
+        )
+    return positions
+
+
+def model_gain(model: GPSSM, series: Series, hidden: np.ndarray, skipped: list[int] | None = None) -> Gain:
+    """For the units at the positions `hidden`, on all but the first `skipped` rows of each trial."""
+    is_shown = model.likelihood.count_channels.cpu().numpy().copy()
+    is_shown[hidden] = False
+    masked = [np.where(is_shown, trial, np.nan) for trial in series.outputs]
+    rates = expected_outputs(model.mixture, replace(series, outputs=masked), causal=False)
+    scored = _scored_counts(series, hidden, skipped)
+    return Gain.of(torch.cat(rates).cpu()[:, hidden], scored)
+
+
+def _scored_counts(series: Series, hidden: np.ndarray, skipped: list[int] | None) -> Tensor:
+    trials = [np.array(trial[:, hidden], float) for trial in series.outputs]
+    for trial, rows in zip(trials, skipped or [], strict=False):
+        trial[:rows] = np.nan
+    return torch.from_numpy(np.concatenate(trials))
+
+
+def baseline_gain(trials: list[np.ndarray], shown: np.ndarray, training: Tensor, scored: Tensor) -> Gain:
+    """Of Gaussian smoothing, from the units at the positions `shown` in the `trials` (T, E).
+
+    `training` and `scored` are the hidden units' counts (N, K) on all those rows, each with NaN on the other's. The
+    baseline's settings are chosen on the scored rows, which flatters it.
+    """
+    training = training.float()
+    offsets = mean_counts(training).log()
+    largest = training.nan_to_num(0.0).amax(0) + 1
+    gains = []
+    for width in SMOOTHING_WIDTHS:
+        design = _smoothed_design(trials, shown, width).to(training.device)
+        for variance in LOG_RATE_VARIANCES:
+            scaled = design * math.sqrt(variance)
+            weights = poisson_weights(scaled, training, offsets)
+            gains.append(Gain.of(torch.minimum((offsets + scaled @ weights).exp(), largest), scored))
+    return max(gains)
+
+
+def _smoothed_design(trials: list[np.ndarray], shown: np.ndarray, width: float) -> Tensor:
+    """The principal components of the roots of smoothed counts, with a total variance of 1, and a constant."""
+    smoothed = []
+    for trial in trials:
+        counts = np.nan_to_num(np.asarray(trial[:, shown], np.float32))
+        smoothed.append(gaussian_filter1d(counts, width, axis=0))
+    roots = torch.from_numpy(np.concatenate(smoothed)).sqrt()
+    standard = (roots - roots.mean(0)) / (roots.std(0) + 1e-9) / math.sqrt(len(shown))
+    _, axes = principal_axes(standard.T @ standard)
+    return torch.nn.functional.pad(standard @ axes[:, -MOST_REGRESSORS:], (0, 1), value=1.0)
