@@ -55,18 +55,16 @@ def given(**arguments: Any) -> list[str]:
     return [name for name, value in arguments.items() if value is not None]
 
 
-def import_extra(module: str, extra: str) -> ModuleType:
+def import_extra(module: str, extra: str | None = None, needed_by: str = "This file") -> ModuleType:
     """Import an optional package, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         is_absent = isinstance(error, ModuleNotFoundError) and error.name == module
         if is_absent:
-            raise ImportError(
-                f"This file needs {module}. Run `pip install {module}`, or `pip install '.[{extra}]'` in a clone of "
-                "gpssm-torch."
-            ) from error
+            with_extra = f", or `pip install '.[{extra}]'` in a clone of gpssm-torch" if extra else ""
+            raise ImportError(f"{needed_by} needs {module}. Run `pip install {module}`{with_extra}.") from error
         raise ImportError(
-            f"This file needs {module}, which is installed but cannot be imported ({error}). "
+            f"{needed_by} needs {module}, which is installed but cannot be imported ({error}). "
             f"Try `pip install --upgrade {module}`."
         ) from error
