@@ -54,7 +54,7 @@ def surface(capsys):
         yield from (f"{kind.__name__}.{field}" for field in fields)
     for name, kind in typing.get_type_hints(gpssm.Settings).items():
         choices = re.findall(r"'(\w+)'", " ".join(re.findall(r"Literal\[.*?\]", str(kind))))
-        yield from (f"Settings.{name}={choice}" for choice in choices)
+        yield from (f"Settings.{name}={choice}" for choice in dict.fromkeys(choices))
     for name in ("fit", *MODEL_COMMANDS):
         with pytest.raises(SystemExit):
             main([name, "--help"])

@@ -50,7 +50,7 @@ def _entry(action: argparse.Action, description: str) -> str:
 def _choices(action: argparse.Action) -> list[str]:
     if action.choices:
         return [str(choice) for choice in action.choices]
-    return _literal_values(getattr(action, "_typehint", None))
+    return list(dict.fromkeys(_literal_values(getattr(action, "_typehint", None))))
 
 
 def _literal_values(hint: Any) -> list[str]:

@@ -116,14 +116,17 @@ class Series:
             inputs[position, length:] = self.inputs[trial][stop - 1]
         return outputs, inputs
 
-    def require_counts(self, largest: float = np.inf) -> None:
-        """Raise unless every observed output is a whole number from 0 to `largest`."""
+    def require_counts(self, largest: float | np.ndarray = np.inf) -> None:
+        """Raise unless every observed output is a whole number from 0 to `largest`, which NaN waives for a channel."""
+        limits = np.broadcast_to(largest, self.output_dim)
         for index, trial in enumerate(self.outputs):
             for offset, block in blocks_of(trial):
-                bad = (block < 0) | (block > np.floor(block)) | (block > largest)  # NaN passes all three
+                bad = (block < 0) | (block > np.floor(block)) | (block > limits)  # NaN passes all three
+                bad &= ~np.isnan(limits)
                 if bad.any():
                     fault = describe_first("y", self.layout, index, offset, block, bad, self.output_names)
-                    allowed = "0 or more" if largest == np.inf else f"from 0 to {largest:g} under this likelihood"
+                    limit = limits[np.argwhere(bad)[0, 1]]
+                    allowed = "0 or more" if limit == np.inf else f"from 0 to {limit:g} under this likelihood"
                     raise ValueError(f"{fault}, but counts are whole numbers, {allowed}. Use NaN for a missing count.")
 
 

@@ -8,8 +8,8 @@ Channel e has the predictor η = offsets[t, e] + matrix[:, e] · x, plus a GP of
    curvature C diag(curvatures) Cᵀ.
 3. Condition the prior on that site, and move the point to the posterior's mean. That is one Newton step.
 
-Steps 2 and 3 run a fixed number of times, which is 0 for Gaussian noise, and a last expansion gives the site. For a
-`averages_predictor` family, each expansion averages η over the posterior of the step before, so that the steps approach
+Steps 2 and 3 run a fixed number of times, which is 0 for Gaussian noise, and a last expansion gives the site. In a
+channel of counts, each expansion averages η over the posterior of the step before, so that the steps approach
 the posterior's mean and not its mode. `smoothers/auxiliary.py` does the same in PyTorch.
 """
 
@@ -22,10 +22,10 @@ from gpssm_torch.fused.families import LARGEST_BLUR, density_terms
 from gpssm_torch.fused.functions import at_most, fill, total
 from gpssm_torch.fused.gp import GPEvaluation, PackedGP, evaluate
 from gpssm_torch.fused.lanes import WIDTH, load, store
-from gpssm_torch.fused.linalg import copy
+from gpssm_torch.fused.linalg import copy, multiply_transposed
 from gpssm_torch.fused.sigma_points import place_sigma_points, regress, sigma_mean
 from gpssm_torch.fused.splicing import spliced
-from gpssm_torch.runtime.jit import inner
+from gpssm_torch.runtime.jit import inlined, inner
 
 SHORTEST_DAMPED_STEP = 0.1  # in η. A shorter step is safe undamped, and its secant would approach 0 / 0
 
@@ -33,9 +33,10 @@ SHORTEST_DAMPED_STEP = 0.1  # in η. A shorter step is safe undamped, and its se
 class PackedEmission(NamedTuple):
     """The `Emission` of `ssm/likelihoods/linear.py`, for one sequence and without its GP."""
 
-    family: int  # a code from `families.py`
+    families: np.ndarray  # (E,): codes from `families.py`
     newton_steps: int
-    averages_predictor: bool
+    averages_predictor: bool  # in any channel
+    is_averaged: np.ndarray  # (E padded,): 1 in those channels, and 0 in the others
     dof: float
     shape: np.ndarray  # (E,)
     matrix: np.ndarray  # (D, E padded)
@@ -49,6 +50,7 @@ class LinearisedEmission(NamedTuple):
     """η ≈ centre + matrixᵀ (x − m) for one row, with its variances, and the scratch space that finds a site."""
 
     matrix: np.ndarray  # (D, E padded)
+    loadings: np.ndarray  # (D, E padded): that matrix for the posterior's whitened state
     centre: np.ndarray  # (E padded,), as are the five that follow
     charged: np.ndarray
     added: np.ndarray
@@ -79,6 +81,7 @@ def log_likelihood(
         if emission.observed[t, e] == 0:
             continue
         y = emission.values[t, e]
+        family = emission.families[e]
         shape = emission.shape[e]
         for n in range(0, len(out), WIDTH):
             eta = fill(emission.offsets[t, e])
@@ -89,7 +92,7 @@ def log_likelihood(
                 eta += load(evaluation.mean, (e, n))
                 charged = load(evaluation.charged, (e, n))
                 added = load(evaluation.variance, (e, n))
-            terms = density_terms(emission.family, y, eta, shape, emission.dof, charged, added, has_gp)
+            terms = density_terms(family, y, eta, shape, emission.dof, charged, added, has_gp)
             store(out, n, load(out, n) + terms.value)
 
 
@@ -143,11 +146,18 @@ def _sum_over_channels(plane: LinearisedEmission, belief: PackedBelief) -> None:
         for e in range(0, channels, WIDTH):
             gradient += load(plane.slopes, e) * load(plane.matrix, (i, e))
         belief.gradient[i] = total(gradient)
-        for j in range(i + 1):
-            curvature = fill(0.0)
+        for j0 in range(0, i + 1, 3):  # three entries share each weighted row. The last may be computed again
+            j1 = min(j0 + 1, i)
+            j2 = min(j0 + 2, i)
+            sum0 = sum1 = sum2 = fill(0.0)
             for e in range(0, channels, WIDTH):
-                curvature += load(plane.curvatures, e) * load(plane.matrix, (i, e)) * load(plane.matrix, (j, e))
-            belief.curvature[i, j] = belief.curvature[j, i] = total(curvature)
+                weighted = load(plane.curvatures, e) * load(plane.matrix, (i, e))
+                sum0 += weighted * load(plane.matrix, (j0, e))
+                sum1 += weighted * load(plane.matrix, (j1, e))
+                sum2 += weighted * load(plane.matrix, (j2, e))
+            belief.curvature[i, j0] = belief.curvature[j0, i] = total(sum0)
+            belief.curvature[i, j1] = belief.curvature[j1, i] = total(sum1)
+            belief.curvature[i, j2] = belief.curvature[j2, i] = total(sum2)
 
 
 @spliced
@@ -168,7 +178,7 @@ def _expand(emission: PackedEmission, t: int, plane: LinearisedEmission, belief:
             continue
         y = emission.values[t, e]
         uncertain = added + charged > 0
-        terms = density_terms(emission.family, y, eta, emission.shape[e], emission.dof, charged, added, uncertain)
+        terms = density_terms(emission.families[e], y, eta, emission.shape[e], emission.dof, charged, added, uncertain)
         curvature = terms.curvature
         if not damped:
             value += terms.value
@@ -182,19 +192,18 @@ def _expand(emission: PackedEmission, t: int, plane: LinearisedEmission, belief:
 
 
 @spliced
-def _blur(matrix: np.ndarray, root: np.ndarray, out: np.ndarray) -> None:
-    """The variance of each entry of matrixᵀ x, for x with the covariance root rootᵀ."""
+def _blur(matrix: np.ndarray, root: np.ndarray, loadings: np.ndarray, is_averaged: np.ndarray, out: np.ndarray) -> None:
+    """The variance of each averaged entry of matrixᵀ x, for x with the covariance root rootᵀ."""
+    multiply_transposed(root, matrix, loadings)
     for e in range(0, len(out), WIDTH):
         variance = fill(0.0)
         for k in range(len(root)):
-            loading = fill(0.0)
-            for i in range(len(root)):
-                loading += load(matrix, (i, e)) * root[i, k]
+            loading = load(loadings, (k, e))
             variance += loading * loading
-        store(out, e, at_most(variance, LARGEST_BLUR))
+        store(out, e, at_most(variance, LARGEST_BLUR) * load(is_averaged, e))
 
 
-@inner
+@inlined  # a call would copy hundreds of its arguments' fields in every row
 def find_site(
     emission: PackedEmission,
     gp: PackedGP,
@@ -216,5 +225,5 @@ def find_site(
             condition(belief, 0.0)
             copy(belief.posterior_mean, belief.point)
             if emission.averages_predictor:
-                _blur(plane.matrix, belief.posterior_root, plane.blur)
+                _blur(plane.matrix, belief.posterior_root, plane.loadings, emission.is_averaged, plane.blur)
     return value

@@ -74,7 +74,7 @@ def _sampled_density(member: Member, marginals: MarginalBatch, rows: slice, samp
     share = predicted_pairs / pairs
     log_prior = predicted.log_prob(x)
     log_proposal = torch.logaddexp(log_prior + math.log(share), filtered.log_prob(x) + math.log(1 - share))
-    batch = _rows_of(marginals.batch, rows)
+    batch = _rows_of(marginals.batch, rows, member.likelihood.history_length)
     log_likelihood = member.likelihood.predictive_log_prob(batch, x.transpose(0, 1)).transpose(0, 1)
     return (log_likelihood + log_prior - log_proposal).logsumexp(0) - math.log(len(x))
 
@@ -110,9 +110,8 @@ def _antithetic(gaussian: MultivariateNormal, pairs: int) -> Tensor:
     return torch.cat([gaussian.loc + deviations, gaussian.loc - deviations])
 
 
-def _rows_of(batch: Batch, rows: slice) -> Batch:
-    lead = batch.past.shape[1]
-    earlier = torch.cat([batch.past, batch.outputs[:, max(0, rows.start - lead) : rows.start]], 1)
-    past = earlier[:, earlier.shape[1] - lead :]
+def _rows_of(batch: Batch, rows: slice, history_length: int) -> Batch:
+    earlier = torch.cat([batch.past, batch.outputs[:, max(0, rows.start - history_length) : rows.start]], 1)
+    past = earlier[:, max(0, earlier.shape[1] - history_length) :]
     lengths = [rows.stop - rows.start] * len(batch.lengths)
     return Batch(batch.outputs[:, rows], batch.inputs[:, rows], past, lengths)

@@ -41,9 +41,10 @@ def estimate_states(
 
 
 def sampled_rates(mixture: Mixture, series: Series, smoother: Smoother, samples: int, seed: int) -> list[Tensor]:
-    """For each trial, rates per bin (S, T, E), scaled so that their mean is the best estimate.
+    """For each trial, rates per bin (S, T, units), scaled so that their mean is the best estimate.
 
     They vary as the leader's smoothed paths do, and its draws of the readout. A path keeps its draw throughout.
+    Channels of real values have no rate, and are left out.
     """
     leader = mixture.leader
     likelihood = leader.likelihood
@@ -66,6 +67,8 @@ def sampled_rates(mixture: Mixture, series: Series, smoother: Smoother, samples:
     _improve_rates(mixture, series, best, False, everywhere=likelihood.readout is not None)
     for trial, mean in zip(results, best, strict=True):
         trial *= (mean / trial.mean(0)).nan_to_num(1.0, 1.0)
+    if likelihood.is_mixed:
+        return [trial[..., likelihood.count_channels] for trial in results]
     return results
 
 

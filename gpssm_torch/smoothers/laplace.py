@@ -17,7 +17,6 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.linalg import solve_triangular, vecdot
 
-from gpssm_torch.fused.families import LARGEST_BLUR
 from gpssm_torch.gp.quadrature import sigma_rule
 from gpssm_torch.smoothers.gaussian import condition
 from gpssm_torch.ssm.likelihoods.linear import Emission
@@ -62,7 +61,7 @@ def laplace_site(emission: Emission, t: int, mean: Tensor, root: Tensor, outer_p
         point = posterior.mean
         eta = predictor.centre + (point - mean) @ predictor.matrix.mT
         if family.averages_predictor:
-            eta_variance = _predictor_variance(predictor.matrix, posterior.root, outer_products).clamp(0, LARGEST_BLUR)
+            eta_variance = family.blur(_predictor_variance(predictor.matrix, posterior.root, outer_products))
             charged = eta_variance if predictor.charged is None else predictor.charged + eta_variance
 
     slopes, curvatures = family.derivatives(y, eta, charged, predictor.added)

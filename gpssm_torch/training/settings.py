@@ -30,8 +30,10 @@ POWER_BY_NAME = {None: 1, "none": 1, "sqrt": 0.5, "log": 0}
 
 if TYPE_CHECKING:
     LikelihoodName = str
+    FamilyName = str
 else:  # the command lists the choices from this
     LikelihoodName = Literal[(*FAMILIES, *GP_FAMILIES)]
+    FamilyName = Literal[(*FAMILIES,)]
 
 
 Class = TypeVar("Class")
@@ -77,6 +79,23 @@ def _delay(value: Any) -> int | list[int] | str:
     return delays if np.ndim(value) else delays[0]
 
 
+def _likelihood(value: Any) -> Any:
+    """A module or a name as it is, and a family for each channel as a list or a dictionary."""
+    if isinstance(value, nn.Module):
+        return value
+    if isinstance(value, Mapping):
+        return {str(column): _family(name) for column, name in value.items()}
+    if np.iterable(value) and not isinstance(value, str):
+        return [_family(name) for name in value]
+    require_choice("likelihood", value, (*FAMILIES, *GP_FAMILIES))
+    return value
+
+
+def _family(name: Any) -> str:
+    require_choice("Each channel's likelihood", name, tuple(FAMILIES))
+    return str(name)
+
+
 def _numbers_or_word(value: Any, as_number: Callable[[Any], float]) -> list[float] | str:
     """A period or a transform as "auto", "none" or a list."""
     if _is_word(value, "auto"):
@@ -99,7 +118,8 @@ class Settings:
 
     Args:
         state_dim: The number of states, up to 32.
-        likelihood: The observation model. "gp" and "gp_poisson" add a GP to the emission. A module must map states
+        likelihood: The observation model. "gp" and "gp_poisson" add a GP to the emission. A list gives a family for
+            each channel, and {default: poisson, speed: gaussian} gives them by column. A module must map states
             (..., D) to a distribution over observations (..., E).
         structure: "second_order" makes the first half of the states integrals of the second half.
         history: For counts, how many of a unit's own earlier bins its rate depends on.
@@ -137,7 +157,7 @@ class Settings:
     """
 
     state_dim: int | Literal["auto"] = "auto"
-    likelihood: LikelihoodName | nn.Module = "gaussian"
+    likelihood: LikelihoodName | list[FamilyName] | dict[str, FamilyName] | nn.Module = "gaussian"
     structure: Literal["full", "second_order"] = "full"
     history: int = 0
     num_inducing: int | None = None
@@ -176,6 +196,7 @@ class Settings:
         self._set("transform", _numbers_or_word(self.transform, _power))
         for name in ("stable", "refine"):
             self._set(name, as_flag(name, getattr(self, name)))
+        self._set("likelihood", _likelihood(self.likelihood))
         self._check_choices()
         if not isinstance(self.learning_rate, float | int) or not 0 < self.learning_rate <= 1:
             raise ValueError(f"learning_rate must be above 0 and at most 1, got {self.learning_rate!r}.")
@@ -197,8 +218,6 @@ class Settings:
             raise ValueError(f"num_inducing can be at most {MOST_INDUCING}, got {self.num_inducing}.")
 
     def _check_choices(self) -> None:
-        if not isinstance(self.likelihood, nn.Module):
-            require_choice("likelihood", self.likelihood, (*FAMILIES, *GP_FAMILIES))
         require_choice("structure", self.structure, ("full", "second_order"))
         require_choice("variance", self.variance, tuple(VARIANCES))
         require_choice("objective", self.objective, tuple(OBJECTIVES))

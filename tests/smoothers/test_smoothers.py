@@ -117,7 +117,8 @@ def nonlinear_model(family, objective, structure="full"):
     transition = Transition(2, 1, num_inducing=7, structure=structure)
     transition.linear[-1, :3] = torch.tensor([-0.3, 0.3, 0.2])
     move_posterior(transition.gp, 0)
-    likelihood = (GPLikelihood if "gp_" in family else LinearLikelihood)(2, 3, 1, family=family.removeprefix("gp_"))
+    names = ["poisson", "student_t", "poisson"] if family == "mixed" else family.removeprefix("gp_")
+    likelihood = (GPLikelihood if "gp_" in family else LinearLikelihood)(2, 3, 1, family=names)
     likelihood.log_shape.data.fill_(0.0)
     if "gp_" in family:
         move_posterior(likelihood.gp, 1)
@@ -126,7 +127,7 @@ def nonlinear_model(family, objective, structure="full"):
     return auxiliary_model(transition, likelihood, system.as_batch((y, u)), torch.float64, objective)
 
 
-FAMILIES = ["gaussian", "student_t", "poisson", "negative_binomial", "gp_gaussian", "gp_poisson"]
+FAMILIES = ["gaussian", "student_t", "poisson", "negative_binomial", "gp_gaussian", "gp_poisson", "mixed"]
 
 
 @pytest.mark.parametrize("objective", ["paper", "heteroscedastic", None])

@@ -53,7 +53,7 @@ def test_one_row_has_the_evidence_that_quadrature_gives(backend):
 
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_history_feeds_back_at_the_logistic_rate(backend):
-    likelihood = gpssm.LinearLikelihood(1, 1, family="bernoulli", history=1)
+    likelihood = gpssm.LinearLikelihood(1, 1, family="bernoulli", history=1, slow_history=False)
     likelihood.weights[:] = torch.tensor([[0.0, 1.0, -3.0]])
     model = gpssm.GPSSM(gpssm.Transition(1), likelihood, gpssm.KalmanSmoother(backend))
     events = model.simulate(100, num_samples=200, seed=0).observations[..., 0].numpy()

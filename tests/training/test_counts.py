@@ -100,7 +100,7 @@ def test_history_terms_are_learned_and_fed_back(backend):
 
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_self_excitation_does_not_run_away(backend):
-    likelihood = gpssm.LinearLikelihood(1, 1, family="poisson", history=10)
+    likelihood = gpssm.LinearLikelihood(1, 1, family="poisson", history=10, slow_history=False)
     likelihood.adapt(as_series(refractory_unit(2000)))
     likelihood.weights[0] = torch.tensor([0.0, -1.0, *[0.8] * 10])
     model = gpssm.GPSSM(gpssm.Transition(1), likelihood, gpssm.ParticleSmoother(backend=backend))
@@ -111,7 +111,8 @@ def test_history_features_see_only_the_past():
     model = gpssm.GPSSM(gpssm.Transition(1), gpssm.LinearLikelihood(1, 1, family="poisson", history=40))
     series = model.series(np.eye(100)[50], None)
     features = model.likelihood.history.features(model.batch(series, series.whole()))[0, :, 0]
-    assert features.any(1).nonzero()[:, 0].tolist() == list(range(51, 91))
+    assert features[:, :10].any(1).nonzero()[:, 0].tolist() == list(range(51, 91))
+    assert features[:, 10:].any(1).nonzero()[:, 0].tolist() == list(range(51, 100))
     window = series.whole()[0]._replace(start=60)
     torch.testing.assert_close(model.likelihood.history.features(model.batch(series, [window]))[0, :, 0], features[60:])
 

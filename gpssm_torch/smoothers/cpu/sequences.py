@@ -78,10 +78,11 @@ def _empty_belief(size: int) -> PackedBelief:
 
 
 def _empty_plane(size: int, channels: int) -> LinearisedEmission:
+    matrix = (size, channels)
     by_channel = [(channels,)] * 6
     sigma_points = (size, _num_sigma_points(size))
     misfit = (size + 1,)
-    return LinearisedEmission(*carve((size, channels), *by_channel, sigma_points, misfit))
+    return LinearisedEmission(*carve(matrix, matrix, *by_channel, sigma_points, misfit))
 
 
 def _empty_kalman_scratch(size: int) -> kalman.KalmanScratch:
@@ -123,6 +124,9 @@ class PackedModel:
         channels = len(emission.function.matrix)
         (self.matrix,) = carve((self.size, padded(channels)))
         self.matrix[:, :channels] = dense(emission.function.matrix).T
+        self.codes = np.array([kind.code for kind in self.family.kinds], np.int64)
+        (self.is_averaged,) = carve((padded(channels),))
+        self.is_averaged[:channels] = [kind.averages_predictor for kind in self.family.kinds]
         self.rows = EmissionRows(
             dense(emission.offsets), dense(emission.values), dense(emission.observed), dense(emission.constants)
         )
@@ -134,9 +138,10 @@ class PackedModel:
     def _emission(self, b: int) -> PackedEmission:
         length = self.lengths[b]
         return PackedEmission(
-            family=self.family.code,
+            families=self.codes,
             newton_steps=self.family.newton_steps,
             averages_predictor=self.family.averages_predictor,
+            is_averaged=self.is_averaged,
             dof=float(self.family.dof),
             shape=self.shape,
             matrix=self.matrix,

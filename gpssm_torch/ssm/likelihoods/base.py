@@ -29,7 +29,7 @@ class NewtonSystem(NamedTuple):
 
     gradient: Tensor  # (E, F)
     curvature: Tensor  # (E, F, F)
-    step_scale: Tensor  # (F,): a step times this must stay short. It is zero where a full step is safe
+    step_scale: Tensor  # (F,) or (E, F): a step times this must stay short. It is zero where a full step is safe
 
 
 class BoundTerm(NamedTuple):
@@ -54,7 +54,7 @@ class Likelihood(DoubleModule, ABC):
     """
 
     history_length = 0  # how many earlier rows a row depends on
-    counts = False  # the values are numbers of events
+    counts = False  # some channels, or all, hold numbers of events
     can_sample = True
     start: str = "unscaled"  # which first guesses of the states suit it: a key of `training.starts.search.STARTS`
     map_name: str | None = None  # the buffer that `newton_system` is about
@@ -76,6 +76,16 @@ class Likelihood(DoubleModule, ABC):
     def count_channels(self) -> Tensor:
         """Which channels (E,) hold counts."""
         return torch.full_like(self.scaler.loc, self.counts, dtype=torch.bool)
+
+    @property
+    def num_units(self) -> int:
+        """How many channels hold counts."""
+        return self.output_dim if self.counts else 0
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether some channels hold counts, and others real values."""
+        return 0 < self.num_units < self.output_dim
 
     @property
     def has_full_readout(self) -> bool:
@@ -109,7 +119,7 @@ class Likelihood(DoubleModule, ABC):
     @property
     def is_population(self) -> bool:
         """Whether many sparse channels share a few states."""
-        return self.counts and self.output_dim > self.state_dim
+        return self.num_units > self.state_dim
 
     @property
     def can_be_identity(self) -> bool:
@@ -128,6 +138,10 @@ class Likelihood(DoubleModule, ABC):
     def smoother_names(self) -> tuple[str, ...]:
         """The smoothers that are worth training with. The first tries the starts."""
         return ("particle",)
+
+    def past_rows(self, available: int) -> int:
+        """How many rows a batch's `past` needs, where at most so many are `available` before any of its windows."""
+        return self.history_length
 
     def check(self, series: Series) -> None:
         """Raise if the outputs hold a value that cannot occur."""

@@ -21,7 +21,7 @@ from torch.nn.functional import softplus
 from torch.special import log_ndtr
 
 from gpssm_torch.fused import families
-from gpssm_torch.fused.families import LARGEST_LOG_RATE
+from gpssm_torch.fused.families import LARGEST_BLUR, LARGEST_LOG_RATE
 from gpssm_torch.runtime import seeds
 from gpssm_torch.ssm.likelihoods.stratified import stratified_poisson
 
@@ -43,7 +43,7 @@ class PoissonMixture(NamedTuple):
     """Counts that are drawn as min(largest, Poisson(e^η · Gamma(size) / size))."""
 
     size: Tensor  # (E,). Zero stands for no Gamma factor
-    largest: float
+    largest: Tensor  # (E,). Zero stands for a channel of real values, which is not drawn in this way
 
 
 def _unit_gamma(shape: Tensor) -> Tensor:
@@ -81,6 +81,11 @@ class Family(ABC):
     dof_name: ClassVar[str | None] = None
     newton_steps: ClassVar[int] = 0  # to find the mode for a Laplace approximation
 
+    @property
+    def kinds(self) -> tuple[type["Family"], ...]:
+        """Each channel's own family."""
+        return (type(self),) * len(self.shape)
+
     @abstractmethod
     def log_kernel(self, y: Tensor, eta: Tensor, charged: Tensor | None = None, added: Tensor | None = None) -> Tensor:
         """The part of the log density that depends on η."""
@@ -115,9 +120,15 @@ class Family(ABC):
         """The expected `mean` for a normal η, with each value capped at `ceiling` first."""
         return eta
 
-    def poisson_mixture(self) -> PoissonMixture | None:
-        """The form in which a compiled kernel can draw from this family, if it has one."""
-        return None
+    def blur(self, variance: Tensor) -> Tensor:
+        """How much of η's posterior `variance` the next Laplace step averages over."""
+        if self.averages_predictor:
+            return variance.clamp(0, LARGEST_BLUR)
+        return torch.zeros_like(variance)
+
+    def poisson_mixture(self) -> PoissonMixture:
+        """The form in which a compiled kernel draws counts."""
+        return PoissonMixture(torch.zeros_like(self.shape), torch.zeros_like(self.shape))
 
     def constant_log_density(self, y: Tensor, mean: Tensor) -> Tensor:
         """For counts, the baseline's: the family's simplest member, at a constant `mean`."""
@@ -233,7 +244,7 @@ class Poisson(Family):
         return below + above
 
     def poisson_mixture(self) -> PoissonMixture:
-        return PoissonMixture(torch.zeros_like(self.shape), math.inf)
+        return PoissonMixture(torch.zeros_like(self.shape), torch.full_like(self.shape, math.inf))
 
     def damp(self, y: Tensor, eta: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
         # A positive count's likelihood peaks at η = log y. With the secant's curvature, a step lands just there.
@@ -280,7 +291,7 @@ class NegativeBinomial(Poisson):
         return _unit_gamma(self.shape.expand_as(eta)) * self.mean(eta)
 
     def poisson_mixture(self) -> PoissonMixture:
-        return PoissonMixture(self.shape, math.inf)
+        return PoissonMixture(self.shape, torch.full_like(self.shape, math.inf))
 
     def constant_log_density(self, y: Tensor, mean: Tensor) -> Tensor:
         return Poisson(self.shape, self.dof).constant_log_density(y, mean)
@@ -332,7 +343,7 @@ class Bernoulli(Family):
 
     def poisson_mixture(self) -> PoissonMixture:
         # With size 1 the count is geometric, and it is positive with the chance sigmoid(η).
-        return PoissonMixture(torch.ones_like(self.shape), 1.0)
+        return PoissonMixture(torch.ones_like(self.shape), torch.ones_like(self.shape))
 
 
 FAMILIES: dict[str, type[Family]] = {

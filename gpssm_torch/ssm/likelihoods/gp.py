@@ -40,7 +40,8 @@ class GPLikelihood(LinearLikelihood):
         output_dim: E, the number of channels.
         input_dim: U, the number of inputs, which feed through linearly.
         family: Gaussian noise, or Poisson counts with the emission as their log rate.
-        history: For counts, how many of a unit's own earlier bins its rate depends on.
+        history: For counts, how many of a unit's own earlier bins its rate depends on, lag by lag.
+        slow_history: With `history`, its rate also depends on its averages over 4, 16 and 64 times as many bins.
         num_inducing: The number of inducing points.
         kernel: A GPyTorch kernel on the D standardised states. Default: Matérn 5/2.
     """
@@ -55,11 +56,12 @@ class GPLikelihood(LinearLikelihood):
         *,
         family: str = "gaussian",
         history: int = 0,
+        slow_history: bool = True,
         num_inducing: int = 20,
         kernel: Kernel | None = None,
     ) -> None:
         require_choice("family", family, tuple(GP_FAMILIES.values()))
-        super().__init__(state_dim, output_dim, input_dim, family=family, history=history)
+        super().__init__(state_dim, output_dim, input_dim, family=family, history=history, slow_history=slow_history)
         self.gp = SparseGP(state_dim, output_dim, num_inducing, kernel, None)
         self.start = "counts" if self.counts else "gp"
 

@@ -4,7 +4,7 @@ Given sampled states, each channel is a generalised linear model. So its weights
 only the family's noise parameters are left to an optimiser.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,12 +18,13 @@ from gpssm_torch.gp.functions import Functions
 from gpssm_torch.gp.linear import LinearGP
 from gpssm_torch.gp.posterior import Posterior
 from gpssm_torch.runtime import seeds
-from gpssm_torch.runtime.checks import require_choice, require_count
+from gpssm_torch.runtime.checks import as_flag, require_count
 from gpssm_torch.ssm.dynamics import join
 from gpssm_torch.ssm.likelihoods import newton
 from gpssm_torch.ssm.likelihoods.base import Likelihood, NewtonSystem
 from gpssm_torch.ssm.likelihoods.families import FAMILIES, Family
 from gpssm_torch.ssm.likelihoods.history import History
+from gpssm_torch.ssm.likelihoods.mixed import family_of_each, make_family
 from gpssm_torch.ssm.quantities import MapColumns, Quantity, affine, logarithmic
 from gpssm_torch.ssm.samples import LEAST_NOISE, Samples, weighted_variance
 
@@ -102,29 +103,42 @@ class LinearLikelihood(Likelihood):
         output_dim: E, the number of channels.
         input_dim: U, the number of inputs, which feed through to the observation.
         family: The noise around the predictor: "gaussian", "student_t", "poisson", "negative_binomial" or "bernoulli".
-        history: For counts, how many of a unit's own earlier bins its rate depends on.
+            A list gives one for each channel.
+        history: For counts, how many of a unit's own earlier bins its rate depends on, lag by lag.
+        slow_history: With `history`, its rate also depends on its averages over 4, 16 and 64 times as many bins.
     """
 
     weights: Tensor
     ceiling: Tensor
+    _count_channels: Tensor
     map_name = "weights"
 
     def __init__(
-        self, state_dim: int, output_dim: int, input_dim: int = 0, *, family: str = "gaussian", history: int = 0
+        self,
+        state_dim: int,
+        output_dim: int,
+        input_dim: int = 0,
+        *,
+        family: str | Sequence[str] = "gaussian",
+        history: int = 0,
+        slow_history: bool = True,
     ) -> None:
         super().__init__(state_dim, output_dim, input_dim)
-        require_choice("family", family, tuple(FAMILIES))
-        family_class = FAMILIES[family]
+        self.family_names = family_of_each(family, self.output_dim)
+        self._kinds = tuple(FAMILIES[name] for name in self.family_names)
+        is_count = torch.tensor([kind.counts for kind in self._kinds])
+        self.register_buffer("_count_channels", is_count, persistent=False)
+        self.counts = self.num_units > 0
         history = require_count("history", history, 0)
-        if history and not family_class.counts:
+        if history and not self.counts:
             raise ValueError('history needs counts: set likelihood to "poisson" or "negative_binomial".')
         if history > LONGEST_HISTORY:
             raise ValueError(f"history can be at most {LONGEST_HISTORY} bins, got {history}. Use wider bins.")
-        self.family_name = family
-        self.counts = family_class.counts
         self.start = "counts" if self.counts else "linear"
-        self.history_length = history
-        self.history = History(history, output_dim) if history else None
+        self.history = None
+        if history:
+            self.history = History(history, is_count, as_flag("slow_history", slow_history))
+            self.history_length = self.history.memory
 
         # The columns of [C F d], and then the history weights. Newton's method solves them, not an optimiser.
         self._offset_column = state_dim + input_dim
@@ -132,21 +146,36 @@ class LinearLikelihood(Likelihood):
         self._history_columns = slice(self._offset_column + 1, None)
         num_columns = self._offset_column + 1
         if self.history is not None:
-            num_columns += len(self.history.basis)
+            num_columns += self.history.num_features
         self.register_buffer("weights", torch.zeros(output_dim, num_columns, dtype=torch.float64))
         self.weights[:, :state_dim] = torch.eye(output_dim, state_dim)
         # Each unit's largest count in training, which caps the rates that no observation holds down.
         self.register_buffer("ceiling", torch.full((output_dim,), NO_CEILING, dtype=torch.float64))
 
-        initial_log_shape = INITIAL_LOG_SIZE if self.counts else INITIAL_LOG_NOISE
-        log_shape = torch.full((output_dim,), initial_log_shape, dtype=torch.float64)
-        self.log_shape = nn.Parameter(log_shape, requires_grad=family_class.shape_name is not None)
+        log_shape = torch.full((output_dim,), INITIAL_LOG_NOISE, dtype=torch.float64)
+        log_shape[is_count] = INITIAL_LOG_SIZE
+        self.log_shape = nn.Parameter(log_shape, requires_grad=any(kind.shape_name for kind in self._kinds))
+        # Beside noises, negative binomial sizes are a parameter of their own, so that either can be fixed alone.
+        self.log_size: nn.Parameter | None = None
+        if self.is_mixed and any(kind.counts and kind.shape_name for kind in self._kinds):
+            self.log_size = nn.Parameter(log_shape.clone())
         log_dof = torch.ones((), dtype=torch.float64)  # of ν − LEAST_DOF
-        self.log_dof = nn.Parameter(log_dof, requires_grad=family_class.dof_name is not None)
+        self.log_dof = nn.Parameter(log_dof, requires_grad=any(kind.dof_name for kind in self._kinds))
 
     def family(self) -> Family:
         """The noise family at the present parameters, and differentiable in them."""
-        return FAMILIES[self.family_name](self.log_shape.exp(), self.log_dof.exp() + LEAST_DOF)
+        log_shape: Tensor = self.log_shape
+        if self.log_size is not None:
+            log_shape = torch.where(self.count_channels, self.log_size, log_shape)
+        return make_family(self._kinds, log_shape.exp(), self.log_dof.exp() + LEAST_DOF)
+
+    @property
+    def count_channels(self) -> Tensor:
+        return self._count_channels
+
+    @property
+    def num_units(self) -> int:
+        return sum(kind.counts for kind in self._kinds)
 
     @property
     def can_be_identity(self) -> bool:
@@ -166,9 +195,14 @@ class LinearLikelihood(Likelihood):
             return ("particle",)
         return ("kalman", "particle")
 
+    def past_rows(self, available: int) -> int:
+        if self.history is None:
+            return 0
+        return min(self.history.memory, max(self.history.length, available))
+
     def check(self, series: Series) -> None:
         if self.counts:
-            series.require_counts(FAMILIES[self.family_name].largest)
+            series.require_counts(np.array([kind.largest if kind.counts else np.nan for kind in self._kinds]))
 
     def quantities(self, states: Scaler, inputs: Scaler) -> dict[str, Quantity]:
         blocks = affine(self, "weights", self.scaler, states, inputs)
@@ -177,34 +211,66 @@ class LinearLikelihood(Likelihood):
             "feedthrough_matrix": blocks.input_matrix,
             "emission_offset": blocks.offset,
         }
-        family_class = FAMILIES[self.family_name]
-        if family_class.shape_name:
-            table[family_class.shape_name] = logarithmic(self.log_shape, self.scaler.scale**2)
-        if family_class.dof_name:
-            table[family_class.dof_name] = logarithmic(self.log_dof, 1.0, floor=LEAST_DOF)
+        for kind in dict.fromkeys(self._kinds):
+            if kind.shape_name:
+                table[kind.shape_name] = self._shape_quantity(kind)
+            if kind.dof_name:
+                table[kind.dof_name] = logarithmic(self.log_dof, 1.0, floor=LEAST_DOF)
         if self.history is not None:
-            columns = self._history_columns
+            first = self._history_columns.start
+            first_slow = first + len(self.history.basis)
             count_scale = self.history.scaler.scale.unsqueeze(1)
-            table["history_weights"] = Quantity(
-                get=lambda: self.weights[:, columns] / count_scale,
-                set=lambda value: self.weights[:, columns].copy_(value * count_scale),
-                columns=MapColumns("weights", columns),
-            )
+            table["history_weights"] = self._column_quantity(slice(first, first_slow), count_scale)
+            if self.history.averages is not None:
+                table["slow_history_weights"] = self._column_quantity(slice(first_slow, None), 1.0)
         return table
 
+    def _shape_quantity(self, kind: type[Family]) -> Quantity:
+        """The noises or the sizes, as `kind` has them, of just the channels that have one."""
+        channels = [channel for channel, other in enumerate(self._kinds) if other.shape_name == kind.shape_name]
+        parameter = self.log_size if kind.counts and self.log_size is not None else self.log_shape
+        unit = self.scaler.scale**2
+
+        def set_values(values: Tensor) -> None:
+            parameter[channels] = (values / unit[channels]).log()
+
+        return Quantity(lambda: (parameter.exp() * unit)[channels], set_values, parameter, lower_bound=0.0)
+
+    def _column_quantity(self, columns: slice, feature_scale: Tensor | float) -> Quantity:
+        """The weights of features that were divided by `feature_scale`."""
+        return Quantity(
+            get=lambda: self.weights[:, columns] / feature_scale,
+            set=lambda value: self.weights[:, columns].copy_(value * feature_scale),
+            columns=MapColumns("weights", columns),
+        )
+
     def log_noises(self) -> list[nn.Parameter]:
-        return [self.log_shape, self.log_dof]
+        if self.log_size is None:
+            return [self.log_shape, self.log_dof]
+        return [self.log_shape, self.log_dof, self.log_size]
 
     def stored_form(self) -> dict[str, Any]:
-        return {"family": self.family_name, "history": self.history_length}
+        names = self.family_names
+        form: dict[str, Any] = {"family": names[0] if len(set(names)) == 1 else list(names), "history": 0}
+        if self.history is not None:
+            form |= {"history": self.history.length, "slow_history": self.history.averages is not None}
+        return form
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        """A history that was stored without slow averages, as all were before format 3, stays without them."""
+        has_stored_history = f"{prefix}history.basis" in state_dict
+        if self.history is not None and has_stored_history and f"{prefix}history.averages.lowest" not in state_dict:
+            self.history.averages = None
+            self.history_length = self.history.memory
+            self.weights = self.weights[:, : self._history_columns.start + self.history.num_features].clone()
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     def adapt(self, series: Series) -> None:
         transform = None if self.warp is None else self.warp.apply
         moments = column_moments(series.outputs, transform)
-        if self.counts:
-            self.ceiling.copy_(torch.from_numpy(moments.largest.clip(min=1)))
-        else:
-            self.scaler.set(moments.mean, moments.std)
+        is_count = self.count_channels.cpu().numpy()
+        self.ceiling.copy_(torch.from_numpy(np.where(is_count, moments.largest.clip(min=1), NO_CEILING)))
+        self.scaler.set(np.where(is_count, 0.0, moments.mean), np.where(is_count, 1.0, moments.std))
         if self.history is not None:
             self.history.adapt(series)
 
@@ -228,14 +294,8 @@ class LinearLikelihood(Likelihood):
         offset = weights[:, self._offset_column]
         if self.history is None:
             return lambda inputs, past: feedthrough @ inputs + offset
-        filters = self.history.filters(self.weights[:, self._history_columns]).numpy()
-        mean_counts = self.history.scaler.loc.numpy()
-
-        def with_history(inputs: np.ndarray, past: np.ndarray) -> np.ndarray:
-            recent = past[-len(filters) :] - mean_counts
-            return feedthrough @ inputs + offset + np.nansum(recent * filters[-len(past) :], 0)
-
-        return with_history
+        history_terms = self.history.row_terms(self.weights[:, self._history_columns])
+        return lambda inputs, past: feedthrough @ inputs + offset + history_terms(past)
 
     def function(self, posterior: Posterior | None = None) -> LinearGP:
         """The part of the predictor that the state changes. The learner passes a `posterior` that depends on θ."""
@@ -259,8 +319,12 @@ class LinearLikelihood(Likelihood):
         if not self.counts:
             return outputs
         # Half a count keeps log 0 away. For events of 0 or 1, the divisor makes those the chances 1/4 and 3/4.
-        family = self.family()
-        return family.link((outputs + 0.5) / (1 + 1 / family.largest))
+        softened = (outputs + 0.5) / (1 + 1 / self._largest_counts())
+        return self.family().link(torch.where(self.count_channels, softened, outputs))
+
+    def _largest_counts(self) -> Tensor:
+        """(E,): the most that each channel's family allows."""
+        return self.ceiling.new_tensor([kind.largest for kind in self._kinds])
 
     def find_units(self, states: Tensor, outputs: Tensor) -> bool:
         self.weights.zero_()
@@ -272,17 +336,17 @@ class LinearLikelihood(Likelihood):
             outputs = samples.batch.outputs
             num_observed = (~outputs.isnan()).sum((0, 1)).clamp_min(1)
             mean_counts = outputs.nansum((0, 1)) / num_observed
-            rate = (mean_counts + RATE_MARGIN).clamp_max(family.largest - RATE_MARGIN)
+            rate = (mean_counts + RATE_MARGIN).clamp_max(self._largest_counts() - RATE_MARGIN)
             self.weights[:, self._offset_column] = family.link(rate)
         num_steps = FIRST_NEWTON_STEPS if family.newton_steps else 1
         for _ in range(num_steps):
             solve()
         self._begin_gp(samples)
-        if not self.counts and self.log_shape.requires_grad:
+        if self.num_units < self.output_dim and self.log_shape.requires_grad:
             # States that were made from the data carry its noise, so part of their process noise is the sensor's.
             noise_in_states = SENSOR_SHARE * self.weights[:, : self.state_dim].square() @ process_noise
             noise = self._residual_variance(samples) + noise_in_states
-            self.log_shape.copy_(noise.clamp_min(LEAST_NOISE).log())
+            self.log_shape.copy_(torch.where(self.count_channels, self.log_shape, noise.clamp_min(LEAST_NOISE).log()))
 
     def _begin_gp(self, samples: Samples) -> None:
         """Fit any GP to what the linear emission leaves."""
@@ -300,14 +364,18 @@ class LinearLikelihood(Likelihood):
         curvature = average(local.curvature)
         step_scale = average(local.step_scale)
 
-        prior_precision = torch.full_like(step_scale, newton.WEIGHT_PRECISION)
-        prior_precision[self._offset_column] = newton.OFFSET_PRECISION
+        is_count = self.count_channels.unsqueeze(1)
+        prior_precision = torch.full_like(self.weights, newton.WEIGHT_PRECISION)
+        prior_precision[:, self._offset_column] = newton.OFFSET_PRECISION
         if self.is_population:  # or a unit with a few spikes gets a tuning as sharp as they allow
             loadings = self.weights[:, : self.state_dim]
-            prior_precision[: self.state_dim] = newton.loading_precisions(loadings, curvature)
-        if not self.counts:  # only on an exponential does Newton's step overshoot, far from the optimum
-            step_scale = torch.zeros_like(step_scale)
-        return NewtonSystem(gradient - prior_precision * self.weights, curvature + prior_precision.diag(), step_scale)
+            of_units = newton.loading_precisions(loadings, curvature, self.count_channels)
+            prior_precision[:, : self.state_dim] = torch.where(is_count, of_units, newton.WEIGHT_PRECISION)
+        return NewtonSystem(
+            gradient=gradient - prior_precision * self.weights,
+            curvature=curvature + torch.diag_embed(prior_precision),
+            step_scale=step_scale * is_count,  # only on an exponential does Newton's step overshoot
+        )
 
     def _likelihood_system(self, samples: Samples) -> NewtonSystem:
         """The Newton system of this process's samples, without the prior."""
@@ -341,14 +409,14 @@ class LinearLikelihood(Likelihood):
         return (terms * ~outputs.isnan()).sum(-1)
 
     def noise_ratios(self, batch: Batch, states: Tensor) -> Tensor | None:
-        if self.counts:
+        if self.num_units == self.output_dim:
             return None
         outputs = batch.outputs.unsqueeze(1)
         eta, variance = self.predictor(batch, states)
         gradient, curvature = self.family().derivatives(outputs, eta, added=variance)
         squared_error = gradient * (outputs - eta)  # over its expected value, and with an outlier's weighted down
         noise_share = 1.0 if variance is None else self.log_shape.exp() * curvature  # the rest is the GP's
-        return 1 + noise_share * (squared_error - 1)
+        return torch.where(self.count_channels, torch.nan, 1 + noise_share * (squared_error - 1))
 
     def information(self, batch: Batch) -> Tensor:
         """Cᵀ W C, where W is each channel's mean curvature at a state of zero."""
@@ -379,7 +447,7 @@ class LinearLikelihood(Likelihood):
         )
 
     def constant_log_density(self, y: Tensor, mean: Tensor) -> Tensor:
-        family = FAMILIES[self.family_name](mean, mean)  # its baseline has no parameter but the mean
+        family = make_family(self._kinds, mean, mean.new_ones(()))  # its baseline has no parameter but the mean
         return family.constant_log_density(y, mean)
 
     def mean(self, batch: Batch, states: Tensor) -> Tensor:
@@ -413,7 +481,8 @@ class LinearLikelihood(Likelihood):
             rates = torch.minimum(family.mean(eta), self.ceiling)
             eta = self._with_rates(eta, self._readout_rates(join(states, batch.inputs[0]), rates, None, drawn=True))
         if self.history is not None:
-            return self.history.simulate(family, eta, self.weights[:, self._history_columns], batch.past[0], fused)
+            counts = self.history.simulate(family, eta, self.weights[:, self._history_columns], batch.past[0], fused)
+            return torch.where(self.count_channels, counts, family.draw(eta)) if self.is_mixed else counts
         if self.counts:
             eta = torch.minimum(eta, family.link(self.ceiling))
         return family.draw_paths(eta)

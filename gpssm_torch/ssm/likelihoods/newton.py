@@ -37,17 +37,19 @@ def separate_designs_system(designs: Tensor, gradient: Tensor, curvature: Tensor
     return NewtonSystem((gradient.unsqueeze(1) @ designs)[:, 0], gram, designs.abs().amax((0, 1)))
 
 
-def loading_precisions(loadings: Tensor, curvature: Tensor) -> Tensor:
+def loading_precisions(loadings: Tensor, curvature: Tensor, is_unit: Tensor) -> Tensor:
     """Each state's prior precision (D,), from its `loadings` (E, D) and the likelihood's `curvature` (E, F, F).
 
     EM sets it to the reciprocal of the loadings' expected square. For a state that no unit needs, it grows without end.
+    Only the channels that are units, by the mask `is_unit` (E,), have a say.
     """
     state_dim = loadings.shape[1]
     least = max(WEIGHT_PRECISION, state_dim / LOG_RATE_VARIANCE)
-    mean_square = loadings.square().mean(0)
+    shares = is_unit.to(loadings.dtype) / is_unit.sum()
+    mean_square = shares @ loadings.square()
     data_precision = curvature.diagonal(dim1=1, dim2=2)[:, :state_dim]
     precision = torch.full_like(mean_square, least)
     for _ in range(RELEVANCE_STEPS):
-        posterior_variance = (data_precision + precision).reciprocal().mean(0)
+        posterior_variance = shares @ (data_precision + precision).reciprocal()
         precision = (mean_square + posterior_variance).reciprocal().clamp_min(least)
     return torch.where(mean_square > 0, precision, least)  # loadings of exactly zero have not been fitted yet

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from torch import nn
+
 from gpssm_torch.evaluation import holdout
 from gpssm_torch.model import GPSSM, restore
 from gpssm_torch.runtime.checks import warn_unused
@@ -86,7 +88,7 @@ def read_to_resume(checkpoint: dict[str, Any], settings: Settings, data: GPSSMDa
 
 def _read_model(checkpoint: dict[str, Any], settings: Settings) -> GPSSM:
     payload = payload_of(checkpoint, "The checkpoint")
-    likelihood = None if isinstance(settings.likelihood, str) else settings.likelihood
+    likelihood = settings.likelihood if isinstance(settings.likelihood, nn.Module) else None
     model = restore(
         payload, kernel=settings.kernel, mean=settings.mean, likelihood=likelihood, physics=settings.physics
     )

@@ -1,5 +1,7 @@
 """The conditions of each feature. A function `to_feature` returns why it cannot apply, or None if it can."""
 
+from torch import nn
+
 from gpssm_torch.data.series import column_moments
 from gpssm_torch.training.plan.request import Request
 from gpssm_torch.training.refine.convert import NOISE_NAMES, constrained_names
@@ -27,7 +29,7 @@ def leaves_states_open(request: Request) -> bool:
     settings = request.settings
     if request.is_given or model.transition.integrators or constrained_names(settings) - NOISE_NAMES:
         return False
-    if settings.kernel is not None or not isinstance(settings.likelihood, str):
+    if settings.kernel is not None or isinstance(settings.likelihood, nn.Module):
         return False
     return all(gp.is_rescalable() for gp in (model.transition.gp, model.likelihood.gp) if gp is not None)
 

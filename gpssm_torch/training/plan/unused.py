@@ -7,6 +7,7 @@ from torch import nn
 from gpssm_torch.model import GPSSM
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.likelihoods.gp import GP_FAMILIES
+from gpssm_torch.ssm.likelihoods.mixed import FamilyChoice, family_of_each
 from gpssm_torch.training.plan.omissions import Omission
 from gpssm_torch.training.settings import Settings
 
@@ -42,7 +43,7 @@ def unused_settings(settings: Settings, named: Collection[str], model: GPSSM | N
     if model is not None:
         leave_out(contradicted(settings, named, model), "the model that was passed keeps its own")
     elif isinstance(settings.likelihood, Likelihood):
-        built_in = {"state_dim": settings.likelihood.state_dim, "history": settings.likelihood.history_length}
+        built_in = {"state_dim": settings.likelihood.state_dim, "history": _history(settings.likelihood)}
         differing = [name for name in changed(built_in) if getattr(settings, name) != built_in[name]]
         leave_out(differing, "the likelihood that was passed has its own")
     return tuple(omissions)
@@ -56,7 +57,7 @@ def contradicted(settings: Settings, named: Collection[str], model: GPSSM) -> li
         "state_dim": settings.state_dim in ("auto", transition.state_dim),
         "likelihood": _has_likelihood(model, settings.likelihood),
         "structure": settings.structure == transition.structure,
-        "history": settings.history == model.likelihood.history_length,
+        "history": settings.history == _history(model.likelihood),
         "num_inducing": settings.num_inducing in (None, num_inducing),
         "kernel": _is_made_from(transition.gp.covar_module, settings.kernel),
         "mean": _is_made_from(transition.gp.mean_module, settings.mean),
@@ -79,13 +80,25 @@ def _is_made_from(ours: nn.Module | None, given: nn.Module | None) -> bool:
     )
 
 
-def _has_likelihood(model: GPSSM, choice: str | nn.Module) -> bool:
+def _history(likelihood: Likelihood) -> int:
+    """As the setting counts it, without the slow averages."""
+    return likelihood.stored_form().get("history", likelihood.history_length)
+
+
+def _has_likelihood(model: GPSSM, choice: FamilyChoice | nn.Module) -> bool:
     likelihood = model.likelihood
-    if not isinstance(choice, str):
+    if isinstance(choice, nn.Module):
         return _is_made_from(likelihood, choice)
-    same_family = likelihood.stored_form().get("family") == GP_FAMILIES.get(choice, choice)
-    same_emission = (likelihood.gp is not None) == (choice in GP_FAMILIES)
-    return same_family and same_emission
+    family = likelihood.stored_form().get("family")
+    if isinstance(choice, str) and choice in GP_FAMILIES:
+        return likelihood.gp is not None and family == GP_FAMILIES[choice]
+    if family is None or likelihood.gp is not None:
+        return False
+    num_channels = likelihood.output_dim
+    try:
+        return family_of_each(choice, num_channels, model.output_names) == family_of_each(family, num_channels)
+    except ValueError:  # the choice is for other channels
+        return False
 
 
 def _allows_transform(model: GPSSM, settings: Settings) -> bool:

@@ -221,7 +221,7 @@ def _likelihood_for(estimate: Estimate, model: GPSSM) -> Likelihood:
     if len(estimate.emission.points):
         likelihood = GPLikelihood(*dims)
     else:
-        likelihood = LinearLikelihood(*dims, family="student_t" if estimate.dof else "gaussian")
+        likelihood = LinearLikelihood(*dims, family=model.likelihood.stored_form()["family"])
     likelihood.scaler = copy.deepcopy(model.likelihood.scaler)
     likelihood.warp = model.likelihood.warp
     for new, old in zip(likelihood.log_noises(), model.likelihood.log_noises(), strict=True):

@@ -15,6 +15,7 @@ from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.likelihoods.gp import GP_FAMILIES, GPLikelihood
 from gpssm_torch.ssm.likelihoods.linear import LinearLikelihood
+from gpssm_torch.ssm.likelihoods.mixed import family_of_each
 from gpssm_torch.ssm.likelihoods.module import ModuleLikelihood
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.svi.segments import BATCH_ROWS
@@ -54,10 +55,17 @@ def _build_likelihood(settings: Settings, series: Series, state_dim: int) -> Lik
         if settings.history:
             raise ValueError('history needs counts: set likelihood to "poisson" or "negative_binomial".')
         return ModuleLikelihood(choice, *dims)
-    if choice in GP_FAMILIES:
+    history: dict[str, Any] = {"history": settings.history, "slow_history": _has_slow_history(settings)}
+    if isinstance(choice, str) and choice in GP_FAMILIES:
         num_inducing = default_inducing(state_dim, sum(series.lengths), coarse=True)
-        return GPLikelihood(*dims, family=GP_FAMILIES[choice], history=settings.history, num_inducing=num_inducing)
-    return LinearLikelihood(*dims, family=choice, history=settings.history)
+        return GPLikelihood(*dims, family=GP_FAMILIES[choice], num_inducing=num_inducing, **history)
+    return LinearLikelihood(*dims, family=family_of_each(choice, series.output_dim, series.output_names), **history)
+
+
+def _has_slow_history(settings: Settings) -> bool:
+    """Fixed `history_weights` state the whole effect of a unit's past, unless the slow weights are named too."""
+    fixed = settings.fixed or {}
+    return "history_weights" not in fixed or "slow_history_weights" in (*fixed, *(settings.priors or ()))
 
 
 def build(settings: Settings, series: Series, state_dim: int) -> GPSSM:
@@ -95,7 +103,7 @@ def with_physics(settings: Settings, series: Series, given: GPSSM | None) -> Set
 
     fixed = settings.fixed or {}
     implied: dict[str, Any] = {"state_matrix": 0.0, "input_matrix": 0.0, "state_offset": 0.0}
-    if isinstance(settings.likelihood, str):
+    if not isinstance(settings.likelihood, nn.Module):
         if state_dim < series.output_dim and "emission_matrix" not in fixed:
             raise ValueError("With physics, each channel reads one state. Raise state_dim, or fix emission_matrix.")
         implied["emission_matrix"] = np.eye(series.output_dim, state_dim)

@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import welch
 
 from gpssm_torch.data.lags import Trials
+from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.training.starts.real import Start, principal_components, standardised
 
 # Time scales, in bins. They are guesses that span the usual ones, and training moves them.
@@ -40,6 +41,12 @@ SPARE_STATES = 4
 STATES_PER_COMPONENT = 2
 UNITS_PER_STATE = 3
 MOST_FOUND_STATES = 16
+
+
+def units_of(outputs: Trials, likelihood: Likelihood) -> Trials:
+    """The channels that hold counts. States that were guessed from real values would copy them."""
+    is_count = likelihood.count_channels.cpu().numpy()
+    return [np.asarray(trial, float)[:, is_count] for trial in outputs]
 
 
 def _deviations(counts: Trials) -> Trials:

@@ -34,7 +34,7 @@ from gpssm_torch.svi.learner import Learner
 from gpssm_torch.svi.recovery import TrainingError
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adopt_units, build
-from gpssm_torch.training.starts.counts import ample_size, count_starts
+from gpssm_torch.training.starts.counts import ample_size, count_starts, units_of
 from gpssm_torch.training.starts.initialise import initialise
 from gpssm_torch.training.starts.known import knows_dynamics, start_from_known
 from gpssm_torch.training.starts.real import Start, real_starts
@@ -171,6 +171,8 @@ class _Search:
     def starts(self, template: GPSSM) -> list[Start]:
         batch = template.batch(self.pilot, self.pilot.whole())
         outputs = [batch.outputs[trial, :length].numpy() for trial, length in enumerate(batch.lengths)]
+        if template.likelihood.is_mixed:
+            outputs = units_of(outputs, template.likelihood)
         inputs = [batch.inputs[trial, :length].numpy() for trial, length in enumerate(batch.lengths)]
         is_identity = template.has_identity_emission(self.settings.fixed or ())
         kind = "identity" if is_identity else template.likelihood.start
@@ -275,11 +277,10 @@ class _Search:
             return self.best_start(template)
         state_dim = self.settings.implied_state_dim
         if state_dim == "auto":
-            has_many_channels = self.series.output_dim > MANY_CHANNELS
-            is_population = has_many_channels and build(self.settings, self.series, 2).likelihood.counts
-            if not is_population:
+            likelihood = build(self.settings, self.series, 2).likelihood
+            if likelihood.num_units <= MANY_CHANNELS:
                 return self.best_dimension()
-            state_dim = ample_size([np.asarray(trial, float) for trial in self.pilot.outputs])
+            state_dim = ample_size(units_of(self.pilot.outputs, likelihood))
         return self.best_start(build(self.settings, self.series, int(state_dim)))
 
     def best_smoother(self, winner: _Contender) -> _Contender:
