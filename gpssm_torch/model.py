@@ -21,11 +21,14 @@ from gpssm_torch.inference.slopes import linearised
 from gpssm_torch.inference.summary import Summary
 from gpssm_torch.online import updates
 from gpssm_torch.runtime import seeds
+from gpssm_torch.runtime.ambient import cpu_by_default, verb
 from gpssm_torch.runtime.checks import as_flag, given, require_count, warn_unused
 from gpssm_torch.runtime.seeds import derive_seed, resolve_seed, seeded
+from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.likelihoods.base import Likelihood
+from gpssm_torch.ssm.likelihoods.module import ModuleLikelihood
 from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.transition import Transition
@@ -49,7 +52,7 @@ class GPSSM(Member):
     Args:
         transition: The dynamics. Calling it gives the next state's Pyro distribution.
         likelihood: The observation model.
-        smoother: What the verbs use. Default: a particle smoother with 512 particles.
+        smoother: What the verbs use. Default: a particle smoother with 512 particles, or on a GPU the Kalman smoother.
 
     Attributes:
         output_names, input_names: The training data's column names, or None.
@@ -58,8 +61,8 @@ class GPSSM(Member):
     """
 
     def __init__(self, transition: Transition, likelihood: Likelihood, smoother: Smoother | None = None) -> None:
-        super().__init__(transition, likelihood, smoother or ParticleSmoother(PREDICTIVE_PARTICLES))
-        self.others: tuple[Member, ...] = ()  # further members, which stay on the CPU. Their delays add to this one's
+        super().__init__(transition, likelihood, smoother or ParticleSmoother(PREDICTIVE_PARTICLES).as_default())
+        self.others: tuple[Member, ...] = ()  # further members. Their delays add to this one's
         self.member_weights = np.ones((1, 1))
 
     @property
@@ -84,12 +87,12 @@ class GPSSM(Member):
         mean = self.stream.log_weights[0].exp() @ self.stream.points[0]
         return self.transition.state_scaler.restore(mean.to(self.device)).to(self.dtype)
 
-    @torch.no_grad()
+    @verb
     def estimates(self) -> dict[str, Tensor]:
         """The parameters under the names that `fixed` and `priors` take. Noises are variances."""
         return {name: quantity.get().clone() for name, quantity in parameters.quantities(self).items()}
 
-    @torch.no_grad()
+    @verb
     def smooth(
         self,
         y: Any,
@@ -102,7 +105,7 @@ class GPSSM(Member):
         """The states given all of `y`: `.states` (S, T, D), and `.observation_mean` (T, E) with the gaps filled."""
         return self._estimate(y, inputs, num_samples, num_particles, seed, causal=False)
 
-    @torch.no_grad()
+    @verb
     def filter(
         self,
         y: Any,
@@ -115,13 +118,13 @@ class GPSSM(Member):
         """As `smooth`, but each row is given only the rows up to it, and its samples are not joined into paths."""
         return self._estimate(y, inputs, num_samples, num_particles, seed, causal=True)
 
-    @torch.no_grad()
+    @verb
     def log_prob(self, y: Any, inputs: Any = None, *, num_particles: int | None = None, seed: int | None = 0) -> Tensor:
         """log p(y[t] | y[:t]) in nats, shape (T,). A row with nothing observed scores 0."""
         series = self.series(y, inputs)
         return in_layout(self._log_probs(series, num_particles, resolve_seed(seed)), series)
 
-    @torch.no_grad()
+    @verb
     def advance(
         self,
         y: Any,
@@ -155,7 +158,7 @@ class GPSSM(Member):
         single = carried.is_one_trial(y) if state is None else isinstance(state, FilterState)
         return results[0] if single else results
 
-    @torch.no_grad()
+    @verb
     def forecast(
         self,
         y: Any,
@@ -187,7 +190,7 @@ class GPSSM(Member):
             results.append(result)
         return in_layout(results, series, ahead=True)
 
-    @torch.no_grad()
+    @verb
     def simulate(
         self,
         steps: int,
@@ -215,7 +218,7 @@ class GPSSM(Member):
         ranges.warn_if_unfamiliar(self, series.inputs[0], result.states)
         return in_layout([result], series)
 
-    @torch.no_grad()
+    @verb
     def rates(
         self,
         y: Any,
@@ -238,7 +241,7 @@ class GPSSM(Member):
         per_bin = sampled_rates(self.mixture, series, self._smoother(None), samples, resolve_seed(seed))
         return in_layout([Sampled(trial.div_(bin_width)) for trial in per_bin], series)
 
-    @torch.no_grad()
+    @verb
     def linearise(self, state: Any, inputs: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """A (D, D), B (D, U), C (E, D) and F (E, U) of the mean model at `state` (D,) and `inputs` (U,).
 
@@ -248,7 +251,7 @@ class GPSSM(Member):
         return linearised(self, self.transition.standardise(state, inputs))
 
     @torch.inference_mode(False)
-    @torch.no_grad()
+    @verb
     def update(
         self,
         y: Any,
@@ -281,6 +284,7 @@ class GPSSM(Member):
         if self.others:
             self.mixture = self.mixture.faded(kept)
 
+    @verb
     def summary(self) -> str:
         """Whether to trust the model, in plain words: its accuracy, its bands, its range, and what to try next."""
         return Summary.of(self.mixture)
@@ -288,6 +292,7 @@ class GPSSM(Member):
     def _repr_html_(self) -> str:
         return Summary.of(self.mixture)._repr_html_()
 
+    @verb
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its stream, to one file that `load` opens. The write is atomic."""
         write_stored(pack(self.mixture), path)
@@ -328,13 +333,23 @@ class GPSSM(Member):
             raise ValueError(f"initial_state must be finite, of shape (D,) or (num_samples={samples}, D).")
         return self.transition.state_scaler.standardise(states).expand(samples, -1)
 
+    def _smoother_for_device(self) -> Smoother:
+        return KalmanSmoother(self.backend) if self._replaces_particles() else self.assigned_smoother
+
+    def _replaces_particles(self) -> bool:
+        """Particles take a row at a time, which is slow on a device. So there they run only if they were asked for."""
+        is_default = getattr(self.assigned_smoother, "is_default", False)
+        return is_default and not self.marker.is_cpu and not isinstance(self.likelihood, ModuleLikelihood)
+
     def _smoother(self, num_particles: int | None) -> Smoother:
         if num_particles is None:
             return self.smoother
         return ParticleSmoother(num_particles, backend=self.backend)
 
     def _log_probs(self, series: Series, num_particles: int | None, seed: int) -> list[Tensor]:
-        if not self.likelihood.has_full_readout:
+        # Where a Gaussian filter stands in for particles, its own evidence for counts would be no density.
+        stands_in = self.likelihood.counts and num_particles is None and self._replaces_particles()
+        if not (self.likelihood.has_full_readout or stands_in):
             return sweeps.log_probs(self, series, self._smoother(num_particles), seed)
         samples = densities.SAMPLES if num_particles is None else require_count("num_particles", num_particles, 2)
         return densities.mixture_log_densities(self.mixture, series, seed, samples)
@@ -371,9 +386,10 @@ def load(
     A module of your own class is stored by its values alone: pass a new instance, under the name that `fit` took.
     """
     instances = {"kernel": kernel, "mean": mean, "likelihood": likelihood, "physics": physics}
-    content = read_stored(path)
-    payload = payload_of(content, path)
-    model = restore(payload, **instances)
+    with cpu_by_default():
+        content = read_stored(path)
+        payload = payload_of(content, path)
+        model = restore(payload, **instances)
     warn_if_unfinished(content, path)
     needless = [role for role in given(**instances) if role not in custom_roles(payload)]
     warn_unused(needless, "the file holds its own")

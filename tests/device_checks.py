@@ -1,10 +1,12 @@
-"""Trains on counts and calls every verb on a device. Run as `python device_checks.py simulated|cuda`."""
+"""Trains, and calls every verb, on a device. Run as `python device_checks.py simulated|cuda`."""
 
 import contextlib
+import copy
 import sys
 import tempfile
 import warnings
 
+import gpytorch
 import numpy as np
 import pytorch_lightning as pl
 import torch
@@ -12,11 +14,13 @@ from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.strategies import SingleDeviceStrategy
 
 import gpssm_torch as gpssm
+from gpssm_torch.smoothers import kalman
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.training.lightning.quiet import TRAINER_DEFAULTS
 
 if sys.argv[1] == "cuda":
-    DEVICE, context = torch.device("cuda:0"), contextlib.nullcontext()
+    DEVICE = torch.device("cuda:0")
+    context = contextlib.nullcontext()
 
     def placement():
         return {"accelerator": "gpu"}
@@ -47,6 +51,111 @@ else:
         return Simulation.synchronisations - before
 
 
+CPU = torch.device("cpu")
+ON_THE_HOST = (".stream", ".online_state", ".record")
+ROWS = kalman.FEWEST_PARALLEL_ROWS + 3
+
+
+def tensors_in(value, path, seen):
+    """Every tensor that can be reached from a value, with the way to it."""
+    if isinstance(value, torch.Tensor):
+        yield path, value
+        return
+    if id(value) in seen or isinstance(value, type):
+        return
+    seen[id(value)] = value
+    if isinstance(value, dict):
+        parts = value.items()
+    elif isinstance(value, list | tuple | set):
+        parts = enumerate(value)
+    else:
+        parts = getattr(value, "__dict__", {}).items()
+    for name, part in parts:
+        yield from tensors_in(part, f"{path}.{name}", seen)
+
+
+def assert_wholly_on(device, value):
+    for path, tensor in tensors_in(value, "", {}):
+        expected = CPU if any(name in path for name in ON_THE_HOST) else device
+        assert tensor.device == expected, f"{path} is on {tensor.device}"
+
+
+def assert_comes_back(model):
+    """Through a file, and through `cpu`."""
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(f"{folder}/model.pt")
+        locations = set()
+        torch.load(f"{folder}/model.pt", map_location=lambda storage, location: locations.add(location) or storage)
+        assert locations == {"cpu"}
+        loaded = gpssm.load(f"{folder}/model.pt")
+    assert_wholly_on(CPU, loaded)
+    assert_wholly_on(CPU, model.cpu())
+    assert loaded.smoother == model.smoother
+    return loaded
+
+
+def verbs(y, inputs=None):
+    """Each gives a tensor. `update` comes last, as it changes the model."""
+    rows = len(y)
+    past_inputs = None if inputs is None else inputs[:rows]
+    all_inputs = None if inputs is None else inputs[: 2 * rows]
+    draws = {"num_samples": 4, "seed": 0}
+
+    def advance(model):
+        state = model.advance(y, past_inputs)
+        return model.forecast(state, 2, None if inputs is None else inputs[rows : rows + 2], **draws).mean
+
+    def update(model):
+        model.update(y, past_inputs, follow=False)
+        return model.state
+
+    return {
+        "log_prob": lambda model: model.log_prob(y, past_inputs),
+        "smooth": lambda model: model.smooth(y, past_inputs, **draws).observation_mean,
+        "filter": lambda model: model.filter(y, past_inputs, **draws).states,
+        "forecast": lambda model: model.forecast(y, rows, all_inputs, **draws).quantile(0.5),
+        "advance": advance,
+        "simulate": lambda model: model.simulate(rows, None, past_inputs, **draws).observations,
+        "update": update,
+    }
+
+
+@contextlib.contextmanager
+def only_parallel_in_time():
+    """Fails if a filter takes more than a few rows one by one."""
+    row_by_row = kalman.gaussian_filter
+    particles = gpssm.ParticleSmoother.run
+
+    def few_rows(model, start):
+        assert max(model.lengths) < kalman.FEWEST_PARALLEL_ROWS
+        return row_by_row(model, start)
+
+    kalman.gaussian_filter = few_rows
+    gpssm.ParticleSmoother.run = None
+    try:
+        yield
+    finally:
+        kalman.gaussian_filter = row_by_row
+        gpssm.ParticleSmoother.run = particles
+
+
+def check_every_verb(model, y, inputs=None, tolerance=0.01):
+    """The model goes to the device whole, agrees there with the CPU, and comes back."""
+    jobs = verbs(y, inputs)
+    if model.likelihood.counts:
+        jobs = {"rates": lambda model: model.rates(y, bin_width=0.1, num_samples=2).mean} | jobs
+    expected = jobs["log_prob"](model).mean()
+    model.to(DEVICE, torch.float32)
+    assert_wholly_on(DEVICE, model)
+    with only_parallel_in_time():
+        results = {name: job(model) for name, job in jobs.items()}
+    for name, result in results.items():
+        assert result.device == DEVICE and result.dtype == torch.float32 and result.isfinite().all(), name
+    torch.testing.assert_close(results["log_prob"].mean().cpu().double(), expected, atol=tolerance, rtol=0)
+    assert_wholly_on(DEVICE, model)
+    return assert_comes_back(model)
+
+
 class Watch(pl.Callback):
     def on_train_batch_end(self, trainer, module, *_):
         assert module.learner.last.states.device == DEVICE and module.model.dtype == torch.float32
@@ -54,60 +163,84 @@ class Watch(pl.Callback):
 
 def train(model, counts, **settings):
     module = gpssm.GPSSMModule(model, max_steps=3, **settings)
-    pl.Trainer(**TRAINER_DEFAULTS | placement(), callbacks=[Watch()]).fit(
-        module, datamodule=gpssm.GPSSMDataModule(counts)
-    )
-    assert module.model.record["recoveries"] == 0 and not module.model.stream.points.is_cuda
+    trainer = pl.Trainer(**TRAINER_DEFAULTS | placement(), callbacks=[Watch()])
+    trainer.fit(module, datamodule=gpssm.GPSSMDataModule(counts))
+    assert module.model.record["recoveries"] == 0
     assert module.model.record["smoother"]["name"] == settings.get("smoother", "parallel")
+    assert_wholly_on(CPU, module.model.cpu())
+    return module.model
 
 
-def verbs(y):
-    return {
-        "log_prob": lambda m: m.log_prob([y, y[:-3]])[0],
-        "smooth": lambda m: m.smooth(y, num_samples=3).observation_mean,
-        "filter": lambda m: m.filter(y, num_samples=3).states,
-        "forecast": lambda m: m.forecast(y, len(y), num_samples=3).quantile(0.5),
-        "simulate": lambda m: m.simulate(len(y), [0.0, 0.0], num_samples=3).observations,
-        "update": lambda m: m.update(y, follow=False) or m.state,
-    }
-
-
-counts = gpssm.systems.population(200, units=5, state_dim=2).outputs
-counts[3, 1] = np.nan
-model = gpssm.fit(counts, state_dim=2, likelihood="poisson", history=3, num_inducing=6, max_steps=4, progress=False)
-expected, x = model.log_prob(counts[:12], num_particles=20_000), torch.zeros(4, 2)
-y, _, u = gpssm.systems.spring(40)
-plant = gpssm.fit(y, u, state_dim=2, delay=1, num_inducing=4, max_steps=2, progress=False)
-on_cpu = plant.forecast(y[:6], 4, u[:10], seed=0).mean
-with context:
-    assert plant.others
-    plant.to(DEVICE)
-    torch.testing.assert_close(plant.forecast(y[:6], 4, u[:10], seed=0).mean.cpu(), on_cpu, atol=0.1, rtol=0)
-    plant.update(y[:3], u[:3], new_sequence=True)
+def check_waiting(model, counts):
+    """Nothing waits for the device in each row."""
     assert synchronisations(lambda: torch.ones(1).to(DEVICE).item()) >= 1
-    train(model, [counts[:12], counts[:7]], smoother="particle", num_particles=16, segment_length=6, buffer=2)
-    model.stream, following = None, model.transition(x).mean
+    x = torch.zeros(4, 2)
+    following = model.transition(x).mean
     model.to(DEVICE, torch.float32)
-    torch.testing.assert_close(model.log_prob(counts[:12]).cpu().double(), expected, atol=0.15, rtol=0)
-    torch.testing.assert_close(model.transition(x.to(DEVICE)).mean.cpu(), following)
-    on_device, series = x.to(DEVICE), model.series([counts[:8], counts[:5]], None)
-    assert synchronisations(lambda: model.transition(on_device).mean) == 0
-    frozen = auxiliary_model(
-        model.transition, model.likelihood, model.batch(series, series.whole()), model.dtype, "paper"
-    )
+    x = x.to(DEVICE)
+    torch.testing.assert_close(model.transition(x).mean.cpu(), following)
+    assert synchronisations(lambda: model.transition(x).mean) == 0
+
+    series = model.series([counts[:8], counts[:5]], None)
+    batch = model.batch(series, series.whole())
+    frozen = auxiliary_model(model.transition, model.likelihood, batch, model.dtype, "paper")
     for smoother in (gpssm.ParticleSmoother(16), gpssm.KalmanSmoother(), gpssm.ParallelSmoother(2)):
         assert synchronisations(lambda smoother=smoother: smoother.run(frozen, 2, 0)) == 0, smoother
+
     for smoother in (gpssm.ParticleSmoother(16), gpssm.KalmanSmoother()):
         model.smoother = smoother
-        for name, verb in verbs(counts[:8]).items():
-            result = verb(model)
-            assert result.device == DEVICE and result.dtype == torch.float32 and result.isfinite().all(), name
-            short, long = (synchronisations(lambda n=n, name=name: verbs(counts[:n])[name](model)) for n in (8, 14))
-            assert short == long, f"{name}: {short} synchronisations for 8 rows, and {long} for 14"
-    with tempfile.TemporaryDirectory() as folder:
-        model.save(f"{folder}/model.pt")
-        assert gpssm.load(f"{folder}/model.pt").device.type == "cpu"
-    model.cpu().smoother = gpssm.KalmanSmoother()
-    short, long = (synchronisations(lambda n=n: train(model, counts[:n])) for n in (12, 20))
-    assert short == long, f"training: {short} synchronisations for 12 rows, and {long} for 20"
+        assert model.smoother is smoother
+        for name in verbs(counts):
+            short, long = (synchronisations(lambda n=n, name=name: verbs(counts[:n])[name](model)) for n in (4, 7))
+            assert short == long, f"{name}: {short} synchronisations for 4 rows, and {long} for 7"
+
+    model.cpu()
+    short, long = (synchronisations(lambda n=n: train(model, counts[:n], members=1)) for n in (8, 14))
+    assert short == long, f"training: {short} synchronisations for 8 rows, and {long} for 14"
+
+
+def check_default_device(y, inputs):
+    """`fit` and `load` still give a model on the CPU, and the verbs follow the model."""
+    with torch.device(DEVICE):
+        kernel = gpytorch.kernels.RBFKernel()
+        model = fit(torch.tensor(y), inputs, state_dim=2, delay=0, kernel=kernel, refine=False)
+        assert_wholly_on(CPU, model)
+        for name, job in verbs(y[:4], inputs).items():
+            assert job(model).device == CPU, name
+        model.transition([0.0, 0.0], [0.0]).sample()
+        model.transition.sample_functions(2)([[0.0, 0.0]], [[0.0]])
+        model.transition.sample_prior(2, inputs[:2])
+        model.forecast(y[:4], 2, inputs[:6]).to_frame()
+        model.summary()
+        model = assert_comes_back(model)
+        assert model.to(DEVICE).log_prob(y[:4], inputs[:4]).device == DEVICE
+        assert_wholly_on(
+            DEVICE, gpssm.GPSSM(gpssm.Transition(2), gpssm.LinearLikelihood(2, 3, family="poisson", history=2))
+        )
+        assert torch.zeros(1).device == DEVICE
+
+
+def fit(*data, **settings):
+    return gpssm.fit(*data, **{"num_inducing": 4, "max_steps": 2, "progress": False} | settings)
+
+
+y, _, u = gpssm.systems.spring(2 * ROWS)
+counts = gpssm.systems.population(200, units=12, state_dim=2).outputs
+counts[3, 1] = np.nan
+plant = fit(y - y.min() + 1, u, state_dim=2, delay=1, transform=0.5, members=2)
+population = fit(counts, state_dim=2, likelihood="poisson", members=2)
+log_linear = fit(counts[:, :5], state_dim=2, likelihood="poisson", history=3, members=1)
+assert plant.others and plant.calibrations and plant.likelihood.warp and population.likelihood.readout
+
+with context:
+    check_default_device(y, u)
+    check_every_verb(plant, y[:ROWS] - y.min() + 1, u)
+    check_every_verb(population, counts[:ROWS], tolerance=0.05)
+    loaded = check_every_verb(copy.deepcopy(log_linear), counts[:ROWS, :5], tolerance=0.05)
+    assert loaded.smoother == gpssm.ParticleSmoother(512) and loaded.to(DEVICE).smoother == gpssm.KalmanSmoother()
+
+    trials = [counts[:12, :5], counts[:7, :5]]
+    asked = train(log_linear, trials, smoother="particle", num_particles=16, segment_length=6, buffer=2, members=1)
+    assert isinstance(assert_comes_back(asked).to(DEVICE).smoother, gpssm.ParticleSmoother)
+    check_waiting(log_linear, counts[:, :5])
 print("passed")

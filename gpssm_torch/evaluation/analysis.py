@@ -21,6 +21,7 @@ from gpssm_torch.gp.functions import Functions
 from gpssm_torch.inference import simulation
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime import seeds
+from gpssm_torch.runtime.ambient import verb
 from gpssm_torch.runtime.checks import require_count
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.ssm.dynamics import Dynamics, jacobian, join
@@ -119,7 +120,7 @@ def _sample_maps(model: GPSSM, inputs: Any, num_samples: int, num_steps: int, se
 
 
 @torch.inference_mode(False)
-@torch.no_grad()
+@verb
 def fixed_points(model: GPSSM, inputs: Any = None, *, num_samples: int = 50, seed: int = 0) -> list[FixedPoint]:
     """The fixed points in and around the region that the inducing points cover, in order of their first state.
 
@@ -209,7 +210,7 @@ def _sample_std(samples: Tensor) -> Tensor:
 
 
 @torch.inference_mode(False)
-@torch.no_grad()
+@verb
 def limit_cycle(model: GPSSM, inputs: Any = None, *, num_samples: int = 50, seed: int = 0) -> LimitCycle | None:
     """The oscillation that noiseless runs settle into, or None if fewer than a tenth of sampled functions have one.
 

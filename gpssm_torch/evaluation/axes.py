@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gpssm_torch.model import GPSSM
+from gpssm_torch.runtime.ambient import verb
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class LatentAxes:
         return (torch.as_tensor(states).to(self.centre) - self.centre) @ self.projection
 
 
-@torch.no_grad()
+@verb
 def latent_axes(model: GPSSM) -> LatentAxes:
     """The principal axes of what the states add to the channels through `emission_matrix`, over the training data."""
     emission_matrix = model.estimates().get("emission_matrix")

@@ -17,6 +17,7 @@ from gpssm_torch.data.poisson_regression import mean_counts, poisson_weights, pr
 from gpssm_torch.data.series import Series
 from gpssm_torch.inference.rates import expected_outputs
 from gpssm_torch.model import GPSSM
+from gpssm_torch.runtime.ambient import verb
 
 HIDDEN_EVERY = 4  # by default every fourth unit is hidden, as the Neural Latents Benchmark hides a quarter
 LEAST_RATE = 1e-9
@@ -50,7 +51,7 @@ class Gain(NamedTuple):
         return self.nats / (max(self.spikes, 1.0) * math.log(2))
 
 
-@torch.no_grad()
+@verb
 def co_smoothing(model: GPSSM, y: Any, inputs: Any = None, *, hidden: Any = None) -> float:
     """Bits per spike with which the model predicts the `hidden` units of `y` from its other units.
 

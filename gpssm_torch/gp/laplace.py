@@ -37,4 +37,4 @@ class LaplacePosterior(NamedTuple):
         whiten = new.whiten[0]
         cross_covariance = new.covariance(new.points, old.points)[0]
         projection = whiten.mT @ whiten @ cross_covariance
-        return self._replace(weights=projection.cpu() @ self.weights)
+        return self._replace(weights=projection @ self.weights.to(projection))

@@ -19,7 +19,9 @@ from gpssm_torch.gp.covariance import General, as_covariance
 from gpssm_torch.gp.posterior import Basis, Posterior
 from gpssm_torch.gp.statistics import inverse_root
 from gpssm_torch.gp.strategy import NaturalStrategy, add_jitter
+from gpssm_torch.runtime.ambient import cpu_by_default
 from gpssm_torch.runtime.checks import require_count
+from gpssm_torch.runtime.devices import WholeModule
 from gpssm_torch.runtime.memory import require_memory
 
 BYTES_PER_MATRIX_ENTRY = 80.0  # allows for ten float64 matrices (M, M) for each output
@@ -27,7 +29,7 @@ INITIAL_HALF_WIDTH = 2  # until they are placed, the inducing points fill this m
 LARGEST_RAW_SCALE = 25.0  # as a logarithm: far beyond any useful scale, and its square is still within float32's range
 
 
-class DoubleModule(nn.Module):
+class DoubleModule(WholeModule):
     """A module that follows its parent's device but stays in float64, which its factorisations need."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -95,7 +97,19 @@ class SparseGP(ApproximateGP):
         num_inducing = require_count("num_inducing", num_inducing)
         needed_bytes = BYTES_PER_MATRIX_ENTRY * output_dim * num_inducing**2
         require_memory(needed_bytes, f"num_inducing={num_inducing}", "Lower num_inducing.")
-        super().__init__(NaturalStrategy(self, _initial_points(num_inducing, input_dim), (output_dim,)))
+        default_device = torch.empty(0).device
+        with cpu_by_default():  # where the Sobol points are made, and the user's modules tried
+            super().__init__(NaturalStrategy(self, _initial_points(num_inducing, input_dim), (output_dim,)))
+            self._set_prior(input_dim, output_dim, kernel, mean)
+        self.variational_strategy._variational_distribution.requires_grad_(False)  # η never goes to Adam
+
+        # Caches, each with the fingerprint of the tensors that it was computed from.
+        self._basis: tuple[list[Any], Basis] | None = None
+        self._posterior: tuple[list[Any], Posterior] | None = None
+        if default_device.type != "cpu":
+            self.to(default_device)
+
+    def _set_prior(self, input_dim: int, output_dim: int, kernel: Kernel | None, mean: Mean | None) -> None:
         if kernel is None:
             kernel = MaternKernel(2.5, ard_num_dims=input_dim, lengthscale_constraint=_log_scale())
         if not isinstance(kernel, Kernel):
@@ -106,14 +120,9 @@ class SparseGP(ApproximateGP):
         self.covar_module = _scaled_copy(kernel, output_dim)
         self.mean_module = ZeroMean() if mean is None else copy.deepcopy(mean)
         self.output_dim = output_dim
-        self.double()
+        self.to("cpu", torch.float64)
         check_kernel(self.covar_module.base_kernel, input_dim, output_dim)
         check_mean(self.mean_module, input_dim, output_dim)
-        self.variational_strategy._variational_distribution.requires_grad_(False)  # η never goes to Adam
-
-        # Caches, each with the fingerprint of the tensors that it was computed from.
-        self._basis: tuple[list[Any], Basis] | None = None
-        self._posterior: tuple[list[Any], Posterior] | None = None
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         # ScaleKernel cannot give a batch of scales to a sum or a product that has no batch of its own.
@@ -204,6 +213,12 @@ class SparseGP(ApproximateGP):
         output_factors = inputs.new_ones(()) * outputs  # as a tensor
         self.covar_module.raw_outputscale.sub_(2 * output_factors.log())
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A move leaves the caches behind."""
+        self._basis = None
+        self._posterior = None
+        return super()._apply(fn, recurse)
+
     def __getstate__(self) -> dict[str, Any]:
-        """Copies and pickles leave the caches behind."""
+        """So do copies and pickles."""
         return {**self.__dict__, "_basis": None, "_posterior": None}

@@ -15,7 +15,6 @@ from gpssm_torch.data.series import Series, Window
 from gpssm_torch.inference.sweeps import BLOCK_VALUES, BURN_IN
 from gpssm_torch.smoothers.auxiliary import EmissionModel, auxiliary_model
 from gpssm_torch.smoothers.kalman import gaussian_pass
-from gpssm_torch.smoothers.parallel import ParallelSmoother, parallel_filter
 from gpssm_torch.ssm.member import Member
 
 OVERLAP = 2 * BURN_IN  # rows on either side of a window. Nothing checks it here, so it is generous
@@ -61,10 +60,7 @@ def marginal_batches(
             batch.past[..., hidden] = torch.nan
         model = auxiliary_model(member.transition, member.likelihood, batch, member.dtype)
         assert isinstance(model, EmissionModel)
-        if member.device.type == "cpu":
-            filtered = gaussian_pass(model, member.backend)
-        else:
-            filtered = parallel_filter(model, None, ParallelSmoother.iterations, causal)
+        filtered = gaussian_pass(model, member.backend)
         means, roots = filtered.filtered() if causal else filtered.smoothed()
         yield MarginalBatch(cuts, batch, model, means, roots)
 

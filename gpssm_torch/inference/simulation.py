@@ -141,5 +141,5 @@ def _disturbance(calibration: Calibration, count: int, steps: int) -> Tensor:
     shocks = shocks * np.sqrt(calibration.dof / rng.chisquare(calibration.dof, (pairs, 1, 1)))
     decay = calibration.decay
     unit_paths = lfilter([math.sqrt(1 - decay**2)], [1, -decay], shocks, axis=1)  # their variance tends to 1
-    paths = torch.from_numpy(unit_paths) * calibration.variance.sqrt()
+    paths = torch.from_numpy(unit_paths) * calibration.variance.sqrt().cpu()
     return torch.stack([paths, -paths], 1).flatten(0, 1)[:count]

@@ -6,8 +6,9 @@ same result whatever other threads draw, and the user's random stream goes on as
 
 import secrets
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -84,14 +85,42 @@ def through_global_generator() -> Iterator[None]:
             _local.generator = private
 
 
+@contextmanager
+def for_sequences(sequences: slice, batch: int) -> Iterator[None]:
+    """Give some `sequences` of a batch the draws that they would get within all of it.
+
+    Each draw is made for the whole batch, and cut. Its first axis must run over the sequences, or equal parts of them.
+    """
+    _local.part = (sequences, batch)
+    try:
+        yield
+    finally:
+        _local.part = None
+
+
+def _draw(factory: Callable[..., Tensor], shape: Sequence[int], **options: Any) -> Tensor:
+    part = getattr(_local, "part", None)
+    if part is None:
+        return factory(shape, generator=generator(), **options)
+    sequences, batch = part
+    per_sequence = shape[0] // (sequences.stop - sequences.start)
+    whole = factory((batch, per_sequence, *shape[1:]), generator=generator(), **options)
+    return whole[sequences].reshape(shape)
+
+
 def normal(like: Tensor, *shape: int) -> Tensor:
     """Standard normal draws, of the `shape` or else of `like`'s."""
-    return torch.randn(shape or like.shape, generator=generator(), **options_of(like))
+    return _draw(torch.randn, shape or like.shape, **options_of(like))
 
 
 def uniform(like: Tensor, *shape: int) -> Tensor:
     """Uniform draws from [0, 1), of the `shape` or else of `like`'s."""
-    return torch.rand(shape or like.shape, generator=generator(), **options_of(like))
+    return _draw(torch.rand, shape or like.shape, **options_of(like))
+
+
+def integers(count: int, shape: Sequence[int], device: torch.device) -> Tensor:
+    """Uniform draws from 0 to `count` − 1."""
+    return _draw(partial(torch.randint, count), shape, device=device)
 
 
 def numpy_generator() -> np.random.Generator:

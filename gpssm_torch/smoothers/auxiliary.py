@@ -17,6 +17,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
+from torch.nn.functional import pad
 
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.gp.covariance import Stationary
@@ -92,6 +93,11 @@ class AuxiliaryModel:
         if isinstance(basis.covariance, Stationary) and basis.mean is None:
             return FlatStep(self.dynamics)
         return None
+
+    @property
+    def is_row(self) -> Tensor:
+        """(B, T, 1): false for padding."""
+        return pad(self._has_successor[:, :-1], (0, 0, 1, 0), value=1.0).bool()
 
     @cached_property
     @torch.inference_mode(False)  # or it could not take part in a later backward pass

@@ -1,19 +1,23 @@
-"""Sweeps on the PyTorch path, in chunks of as many sequences as fit in memory."""
+"""Sweeps on the PyTorch path, in chunks of as many sequences as fit in memory.
+
+Free memory changes from run to run, so a sequence gets the same random numbers however the batch is split.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
+from gpssm_torch.runtime.ambient import full_precision
 from gpssm_torch.runtime.memory import free_memory, require_memory
-from gpssm_torch.runtime.seeds import seeded
+from gpssm_torch.runtime.seeds import for_sequences, seeded
 from gpssm_torch.smoothers.auxiliary import EmissionModel
 from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.ssm.protocol import Cloud, MarkovModel, Sweep
 
 SMALL_SWEEP_BYTES = 2**26  # a smaller sweep is never split
 USABLE_SHARE = 0.5  # of the free memory, as `sequence_bytes` is only an estimate
-SAMPLE_COPIES = 4  # states and successors, in chunks and joined
+SAMPLE_COPIES = 4  # states and successors, in chunks and joined. The whole batch's draws fit in the same space
 
 
 def sweep_in_chunks(
@@ -28,24 +32,30 @@ def sweep_in_chunks(
 ) -> Sweep:
     """Call `sweep(model, start)` under the `seed`, on chunks if need be. The other arguments give its size."""
     device = driver.device_of(model)
-    with torch.no_grad(), seeded(seed, device):
+    with torch.no_grad(), full_precision(), seeded(seed, device):
         if not isinstance(model, EmissionModel):  # only a built-in model can be split
             driver.require_room(model, num_points, num_samples)
             return sweep(model, start)
 
-        batch = len(model.lengths)
-        bytes_each = sequence_bytes(model, num_points, num_samples, all_rows_at_once)
-        _require_room_for_one(model, bytes_each, num_points, num_samples)
-        chunk_size = _chunk_size(batch, bytes_each, device)
-        if chunk_size >= batch:
+        chunks = affordable_chunks(model, num_points, num_samples, all_rows_at_once)
+        if len(chunks) == 1:
             return sweep(model, start)
 
         sweeps = []
-        for first in range(0, batch, chunk_size):
-            sequences = slice(first, first + chunk_size)
+        for sequences in chunks:
             chunk_start = None if start is None else Cloud(start.points[sequences], start.log_weights[sequences])
-            sweeps.append(sweep(model.chunk(sequences), chunk_start))
+            with seeded(seed, device), for_sequences(sequences, len(model.lengths)):
+                sweeps.append(sweep(model.chunk(sequences), chunk_start))
         return _concatenate(sweeps)
+
+
+def affordable_chunks(model: EmissionModel, num_points: int, num_samples: int, all_rows_at_once: bool) -> list[slice]:
+    """The model's sequences, in runs that each fit in the free memory."""
+    batch = len(model.lengths)
+    bytes_each = sequence_bytes(model, num_points, num_samples, all_rows_at_once)
+    _require_room_for_one(model, bytes_each, num_points, num_samples)
+    size = _chunk_size(batch, bytes_each, model.inputs.device)
+    return [slice(first, min(first + size, batch)) for first in range(0, batch, size)]
 
 
 def sequence_bytes(model: EmissionModel, num_points: int, num_samples: int, all_rows_at_once: bool) -> float:

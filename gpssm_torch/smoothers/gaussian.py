@@ -64,6 +64,11 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return vecdot(matrix, vector.unsqueeze(-2))
 
 
+def by_sequence(chosen: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """`first` (B, ...) for the sequences that are `chosen` (B,), and `second` for the others."""
+    return torch.where(chosen.view(-1, *[1] * (first.ndim - 1)), first, second)
+
+
 def safe_root(covariance: Tensor) -> Tensor:
     """A Cholesky factor of a covariance that may be singular. The factorisation itself runs in float64."""
     jitter = DOUBLE_JITTER if covariance.dtype == torch.float64 else SINGLE_JITTER

@@ -11,81 +11,38 @@ The same regression gives the backward model of Rauch, Tung and Striebel (1965),
 
 from which whole paths are sampled. The trace penalty lowers the evidence by its mean over the sigma points, and does
 not move the state.
+
+On a GPU a row at a time would be slow, so `parallel.py` iterates towards the same filter for all rows at once. Only a
+sequence for which that does not settle is filtered row by row.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TypeGuard
 
 import torch
-from torch import Tensor
 
 from gpssm_torch.gp.quadrature import sigma_rule
-from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import require_choice
-from gpssm_torch.smoothers.chunking import sweep_in_chunks
+from gpssm_torch.smoothers.auxiliary import EmissionModel
+from gpssm_torch.smoothers.chunking import affordable_chunks, sweep_in_chunks
 from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.gaussian import (
     BackwardStep,
     Conditioned,
-    Marginals,
+    by_sequence,
     condition,
     gaussian_of,
     initial_gaussians,
     linearise,
     predict_and_reverse,
     require_gaussian,
-    safe_root,
-    sample_backward,
 )
-from gpssm_torch.smoothers.scan import backward_moments
+from gpssm_torch.smoothers.parallel import num_sigma_points, settled_filter
+from gpssm_torch.smoothers.passes import GaussianPass
 from gpssm_torch.ssm.protocol import Backend, Cloud, GaussianMarkovModel, MarkovModel, Sweep
 
 MEMORY_IN_PARTICLES = 8  # a sweep's memory is budgeted as that of a particle filter with so many
-
-
-class GaussianPass(NamedTuple):
-    """Filtered moments, and the backward model x[t] = offsets[t] + gains[t] x[t + 1] + noise_roots[t] ε."""
-
-    means: Tensor  # (B, T, D)
-    roots: Tensor  # (B, T, D, D)
-    offsets: Tensor  # (B, T - 1, D)
-    gains: Tensor  # (B, T - 1, D, D)
-    noise_roots: Tensor  # (B, T - 1, D, D)
-    log_evidence: Tensor  # (B, T)
-
-    def filtered(self) -> Marginals:
-        """Each state given the rows so far."""
-        return Marginals(self.means, self.roots)
-
-    def smoothed(self) -> Marginals:
-        """Each state given all the rows."""
-        offsets = torch.cat([self.offsets, self.means[:, -1:]], 1)
-        roots = torch.cat([self.noise_roots, self.roots[:, -1:]], 1)
-        means, covariances = backward_moments(self.gains, offsets, roots @ roots.mT)
-        return Marginals(means, safe_root(covariances))
-
-    def sweep(self, num_samples: int, causal: bool) -> Sweep:
-        """With samples from the smoother, or if `causal` from the filter."""
-        if causal:
-            states = _sample_rows(self.means, self.roots, num_samples)
-        else:
-            last = _sample_rows(self.means[:, -1:], self.roots[:, -1:], num_samples)[:, :, 0]
-            states = sample_backward(last, BackwardStep(self.offsets, self.gains, self.noise_roots))
-        ess = torch.ones_like(self.log_evidence)
-        return Sweep(states, states[:, :, 1:], self.log_evidence, ess, self.cloud())
-
-    def cloud(self) -> Cloud:
-        """The last row's filter as sigma points."""
-        nodes, weights = sigma_rule(self.means.shape[-1], self.means)
-        points = self.means[:, -1:] + nodes @ self.roots[:, -1].mT
-        return Cloud(points, weights.log().expand(len(self.means), -1))
-
-
-def _sample_rows(means: Tensor, roots: Tensor, num_samples: int) -> Tensor:
-    """Draws (B, S, T, D) that are independent from row to row."""
-    batch, rows, state_dim = means.shape
-    noise = seeds.normal(means, batch, rows, num_samples, state_dim)
-    return (means.unsqueeze(2) + noise @ roots.mT).transpose(1, 2)
+FEWEST_PARALLEL_ROWS = 17  # shorter sequences take fewer operations one by one than even two iterations do
 
 
 def gaussian_filter(model: GaussianMarkovModel, start: Cloud | None) -> GaussianPass:
@@ -129,12 +86,29 @@ def _first_belief(model: GaussianMarkovModel, start: Cloud | None) -> Conditione
     return Conditioned(mean, root, mean.new_zeros(len(model.lengths), 1))
 
 
+def _is_parallel_in_time(model: GaussianMarkovModel) -> TypeGuard[EmissionModel]:
+    return isinstance(model, EmissionModel) and not model.inputs.is_cpu and max(model.lengths) >= FEWEST_PARALLEL_ROWS
+
+
+def filter_in_parallel(model: EmissionModel, start: Cloud | None) -> GaussianPass:
+    """As `gaussian_filter`, in operations that grow with log T wherever the iteration settles."""
+    result, settled = settled_filter(model, start)
+    if settled.all():
+        return result
+    row_by_row = gaussian_filter(model, start)
+    return GaussianPass(*(by_sequence(settled, *fields) for fields in zip(result, row_by_row, strict=True)))
+
+
 def gaussian_pass(model: GaussianMarkovModel, backend: str) -> GaussianPass:
-    """One forward pass from p(x₀), on either execution path."""
+    """One forward pass from p(x₀), on whichever execution path suits the model and its device."""
     fused_model = driver.select(model, backend)
-    if fused_model is None:
+    if fused_model is not None:
+        return GaussianPass(*driver.gaussian_pass(fused_model))
+    if not _is_parallel_in_time(model):
         return gaussian_filter(model, None)
-    return GaussianPass(*driver.gaussian_pass(fused_model))
+    chunks = affordable_chunks(model, num_sigma_points(model), num_samples=0, all_rows_at_once=True)
+    passes = [filter_in_parallel(model.chunk(sequences), None) for sequences in chunks]
+    return GaussianPass(*(torch.cat(field) for field in zip(*passes, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -142,6 +116,7 @@ class KalmanSmoother:
     """A sigma-point Kalman smoother, for systems that are nearly linear across the uncertainty about their state.
 
     It needs no process noise to stay on track, which makes it the better choice for precisely measured plants.
+    On a GPU it is parallel in time.
 
     Args:
         backend: As for `ParticleSmoother`.
@@ -161,6 +136,16 @@ class KalmanSmoother:
         if fused_model is not None:
             driver.require_room(model, MEMORY_IN_PARTICLES, num_samples)
             return driver.run_kalman(fused_model, num_samples, seed, start, causal)
+
+        if _is_parallel_in_time(model):
+
+            def sweep_in_parallel(chunk: EmissionModel, chunk_start: Cloud | None) -> Sweep:
+                return filter_in_parallel(chunk, chunk_start).sweep(num_samples, causal)
+
+            count = num_sigma_points(model)
+            return sweep_in_chunks(
+                sweep_in_parallel, model, start, seed, num_points=count, num_samples=num_samples, all_rows_at_once=True
+            )
 
         def sweep(chunk: GaussianMarkovModel, chunk_start: Cloud | None) -> Sweep:
             return gaussian_filter(chunk, chunk_start).sweep(num_samples, causal)

@@ -11,6 +11,9 @@ every row in O(log T) operations (Särkkä and García-Fernández, 2021).
 A nonlinear model is made linear on the sigma points of a Gaussian path, and solved in that way. The answer is the next
 path (Yaghoobi, Corenflos, Hassan and Särkkä, 2021). A row's site is found from its cavity, which is what the other rows
 say about its state, or the row would count twice.
+
+If the path is the filter's own, row t is right once the rows before it are, so the iteration ends at the sequential
+filter. That takes a few iterations where the filter forgets its errors, and at worst T.
 """
 
 from dataclasses import dataclass
@@ -30,6 +33,7 @@ from gpssm_torch.smoothers.gaussian import (
     Conditioned,
     LinearisedStep,
     Marginals,
+    by_sequence,
     condition,
     eye_like,
     gaussian_of,
@@ -39,11 +43,14 @@ from gpssm_torch.smoothers.gaussian import (
     predict_and_reverse,
     safe_root,
 )
-from gpssm_torch.smoothers.kalman import GaussianPass
+from gpssm_torch.smoothers.passes import GaussianPass
 from gpssm_torch.smoothers.scan import scan
 from gpssm_torch.ssm.protocol import Cloud, GaussianSite, MarkovModel, Sweep
 
 CAVITY_SHARE = 0.98  # of a site, which is divided out of the posterior. All of it could leave no covariance in float32
+SETTLED = 0.02  # of a state's deviation: how far the last iteration may still have moved it, or its deviation
+ROUNDING_STEPS = 30  # allows a state without noise to move by rounding alone
+MOST_ITERATIONS = 40  # a judgement: together they take as many operations as a few hundred rows, one by one
 
 
 class _Stretch(NamedTuple):
@@ -178,17 +185,58 @@ def _cavities(smoothed: Marginals, sites: GaussianSite) -> Marginals:
     return Marginals(cavities.mean, safe_root(cavities.root @ cavities.root.mT))  # a triangular root again
 
 
-def parallel_filter(model: EmissionModel, start: Cloud | None, iterations: int, causal: bool) -> GaussianPass:
-    """Linearised around the smoothed path, or if `causal` around the filter's, so that no row sees a later one."""
+def _first_guess(model: EmissionModel, start: Cloud | None) -> tuple[Marginals, Marginals, Tensor]:
+    """Row 0's prior, a path with p(x₀) in every row, and the weights (B, T) of the rows' likelihoods."""
     batch, rows, _ = model.inputs.shape
     path = initial_gaussians(model, rows)
     row_weights = model.inputs.new_ones(batch, rows)
     if start is None:
-        prior = Marginals(path.means[:, :1], path.roots[:, :1])
-    else:
-        prior = gaussian_of(start)
-        row_weights[:, 0] = 0.0  # the start has seen that row already
+        return Marginals(path.means[:, :1], path.roots[:, :1]), path, row_weights
+    row_weights[:, 0] = 0.0  # the start has seen that row already
+    return gaussian_of(start), path, row_weights
 
+
+def _is_unmoved(old: Marginals, new: Marginals, is_row: Tensor) -> Tensor:
+    """For each sequence (B,), over the rows (B, T, 1) that are no padding."""
+    old_deviations = torch.linalg.vector_norm(old.roots, dim=-1)
+    new_deviations = torch.linalg.vector_norm(new.roots, dim=-1)
+    moves = torch.maximum((new.means - old.means).abs(), (new_deviations - old_deviations).abs())
+    rounding = ROUNDING_STEPS * torch.finfo(moves.dtype).eps * (1 + new.means.abs())
+    is_near = moves <= SETTLED * new_deviations + rounding
+    return torch.where(is_row, is_near, moves.isfinite()).flatten(1).all(1)
+
+
+def _keeping(settled: Tensor, old: Marginals, new: Marginals) -> Marginals:
+    return Marginals(by_sequence(settled, old.means, new.means), by_sequence(settled, old.roots, new.roots))
+
+
+def settled_filter(model: EmissionModel, start: Cloud | None) -> tuple[GaussianPass, Tensor]:
+    """The filter, iterated until it stands still, and for which sequences (B,) it did.
+
+    Each iteration waits for the device once. A sequence keeps the path at which it settled, so that its result does
+    not depend on the others.
+    """
+    prior, path, row_weights = _first_guess(model, start)
+    cavities = path
+    is_row = model.is_row
+    for _ in range(MOST_ITERATIONS):
+        result, predicted = _linearised_filter(model, prior, path, _weighted_sites(model, cavities, row_weights))
+        settled = _is_unmoved(path, result.filtered(), is_row)
+        is_lost = ~result.means.isfinite().flatten(1).all(1)
+        if (settled | is_lost).all():
+            break
+        path = _keeping(settled, path, result.filtered())
+        cavities = _keeping(settled, cavities, predicted)
+    return result, settled
+
+
+def num_sigma_points(model: EmissionModel) -> int:
+    return 2 * len(model.initial_mean) + 1
+
+
+def parallel_filter(model: EmissionModel, start: Cloud | None, iterations: int, causal: bool) -> GaussianPass:
+    """Linearised around the smoothed path, or if `causal` around the filter's, so that no row sees a later one."""
+    prior, path, row_weights = _first_guess(model, start)
     sites = _weighted_sites(model, path, row_weights)
     result, predicted = _linearised_filter(model, prior, path, sites)
     for _ in range(iterations - 1):
@@ -229,7 +277,13 @@ class ParallelSmoother:
         def sweep(chunk: EmissionModel, chunk_start: Cloud | None) -> Sweep:
             return parallel_filter(chunk, chunk_start, self.iterations, only_filters).sweep(num_samples, causal)
 
-        num_sigma_points = 2 * len(model.initial_mean) + 1
+        count = num_sigma_points(model)
         return sweep_in_chunks(
-            sweep, model, start, seed, num_points=num_sigma_points, num_samples=num_samples, all_rows_at_once=True
+            sweep,
+            model,
+            start,
+            seed,
+            num_points=count,
+            num_samples=num_samples,
+            all_rows_at_once=True,
         )

@@ -13,12 +13,14 @@ With ancestor sampling (Lindsten, Jordan and Schön, 2014), the held path also d
 so that early rows mix as well as late ones.
 """
 
+import copy
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Literal
 
 import torch
 
+from gpssm_torch.runtime.ambient import full_precision
 from gpssm_torch.runtime.checks import require_choice, require_count, warn_unused
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.smoothers import paths
@@ -53,6 +55,8 @@ class ParticleSmoother:
     lag: int = 10
     backend: Backend = "auto"
 
+    is_default = False  # nobody asked for these particles. It is no field, so it plays no part in comparisons
+
     def __post_init__(self) -> None:
         require_count("num_particles", self.num_particles, 2)
         require_count("lag", self.lag)
@@ -76,6 +80,12 @@ class ParticleSmoother:
             return _torch_sweep(chunk, chunk_start, plan, num_samples)
 
         return sweep_in_chunks(sweep, model, start, seed, num_points=self.num_particles, num_samples=num_samples)
+
+    def as_default(self) -> "ParticleSmoother":
+        """A copy that a model on a GPU may replace with a smoother that is parallel in time. Internal."""
+        smoother = copy.copy(self)
+        object.__setattr__(smoother, "is_default", True)
+        return smoother
 
     def plan(self, causal: bool) -> ParticlePlan:
         """These options as the kernels take them. Internal."""
@@ -141,7 +151,7 @@ class GibbsSmoother:
         driver.require_room(model, self.num_particles, num_samples)
         fused_model = driver.select(model, self.backend)
         if fused_model is None:
-            with torch.no_grad(), seeded(seed, driver.device_of(model)):
+            with torch.no_grad(), full_precision(), seeded(seed, driver.device_of(model)):
                 return self._torch_chain(model, adapted, num_samples)
 
         plan = ParticlePlan(

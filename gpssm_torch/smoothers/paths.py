@@ -55,7 +55,7 @@ def _reselect(model: MarkovModel, history: ParticleHistory, t: int, index: Tenso
     """For paths at the particles `index` (B, S) of row t, with these `states`: the particles whose parents to take."""
     num_particles = history.points[t].shape[1]
     shape = (*index.shape, CANDIDATES - 1)
-    others = torch.randint(num_particles, shape, device=index.device, generator=seeds.generator())
+    others = seeds.integers(num_particles, shape, index.device)
     candidates = torch.cat([index.unsqueeze(-1), others], -1).flatten(1)  # (B, S CANDIDATES)
 
     targets = states.unsqueeze(2).expand(-1, -1, CANDIDATES, -1).flatten(1, 2)

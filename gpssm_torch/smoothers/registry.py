@@ -31,4 +31,6 @@ def build_smoother(description: dict[str, Any]) -> Smoother:
     """The inverse of `describe_smoother`."""
     options = dict(description)
     kind = SMOOTHERS[options.pop("name")]
+    if options.pop("is_default", False):
+        return kind(**options).as_default()
     return kind(**options)

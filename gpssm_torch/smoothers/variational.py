@@ -19,11 +19,13 @@ from torch.linalg import solve_triangular
 
 from gpssm_torch.gp.quadrature import sigma_rule
 from gpssm_torch.runtime import seeds
+from gpssm_torch.runtime.ambient import full_precision
 from gpssm_torch.runtime.checks import require_choice, require_count
 from gpssm_torch.runtime.seeds import seeded
 from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.gaussian import BackwardStep, eye_like, matvec, require_gaussian, safe_root, sample_backward
-from gpssm_torch.smoothers.kalman import GaussianPass, KalmanSmoother, gaussian_pass
+from gpssm_torch.smoothers.kalman import KalmanSmoother, gaussian_pass
+from gpssm_torch.smoothers.passes import GaussianPass
 from gpssm_torch.ssm.protocol import Backend, Cloud, GaussianMarkovModel, MarkovModel, Sweep
 
 NEGLIGIBLE_GAIN = 1e-5  # in nats per row: a tenth of what the training loop counts as no progress
@@ -159,7 +161,7 @@ class VariationalSmoother:
             return KalmanSmoother(self.backend).run(model, num_samples, seed, start=start, causal=causal)
 
         driver.require_room(model, MEMORY_IN_PARTICLES, num_samples)
-        with torch.no_grad(), seeded(seed, driver.device_of(model)):
+        with torch.no_grad(), full_precision(), seeded(seed, driver.device_of(model)):
             kalman = gaussian_pass(model, self.backend)
             first_step, _ = model.step(0, kalman.means[:, :1])
             if (first_step.variance == 0).any():

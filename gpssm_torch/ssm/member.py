@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.data.intake import as_series
 from gpssm_torch.data.series import Names, Series, Window
+from gpssm_torch.runtime.devices import WholeModule
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.physics import Physics
 from gpssm_torch.ssm.protocol import Backend, Smoother
@@ -29,10 +30,11 @@ class Calibration(NamedTuple):
     dof: float  # how many independent errors that variance rests on
 
 
-class Member(nn.Module):
+class Member(WholeModule):
     """A transition, a likelihood and a smoother, with what training has found out about them. It has no verbs."""
 
     marker: Tensor  # follows `to`, and so says which dtype and device the user has chosen
+    host_attributes = ("stream", "online_state", "record")
 
     def __init__(self, transition: Transition, likelihood: Likelihood, smoother: Smoother) -> None:
         super().__init__()
@@ -46,7 +48,7 @@ class Member(nn.Module):
             )
         self.transition = transition
         self.likelihood = likelihood
-        self.smoother = smoother
+        self.assigned_smoother = smoother
         likelihood.attach(transition.state_scaler)
         self.register_buffer("marker", torch.zeros((), dtype=torch.float64), persistent=False)
         self._output_names: Names = None
@@ -59,6 +61,18 @@ class Member(nn.Module):
         self.stream: Stream | None = None
         self.online_state: OnlineState | None = None
         self.recent_inputs: np.ndarray | None = None  # the stream's last, before the delay
+
+    @property
+    def smoother(self) -> Smoother:
+        """What the verbs use."""
+        return self._smoother_for_device()
+
+    @smoother.setter
+    def smoother(self, smoother: Smoother) -> None:
+        self.assigned_smoother = smoother
+
+    def _smoother_for_device(self) -> Smoother:
+        return self.assigned_smoother
 
     @property
     def output_names(self) -> Names:
@@ -92,7 +106,7 @@ class Member(nn.Module):
     @property
     def backend(self) -> Backend:
         """The execution path that the smoother was given, which simulations follow too."""
-        return getattr(self.smoother, "backend", "auto")
+        return getattr(self.assigned_smoother, "backend", "auto")
 
     def has_identity_emission(self, fixed: Collection[str] = ()) -> bool:
         """Whether the states are the noiseless channels themselves, in the data's units."""

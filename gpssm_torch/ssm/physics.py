@@ -13,7 +13,7 @@ class Physics(Mean):
 
     def __init__(self, module: nn.Module, states: Scaler, inputs: Scaler) -> None:
         super().__init__()
-        self.module = copy.deepcopy(module).double()
+        self.module = copy.deepcopy(module).to(states.loc.device).double()
         self.states = states
         self.inputs = inputs
 

@@ -13,7 +13,9 @@ _allowlist_lock = threading.Lock()  # PyTorch has one allowlist for the whole pr
 
 
 def to_builtins(value: Any) -> Any:
-    """A copy of nested containers, with Python's own types in place of NumPy's, and text in place of paths."""
+    """A copy of nested containers, with Python's types in place of NumPy's, text for paths, and tensors on the CPU."""
+    if isinstance(value, torch.Tensor):
+        return value.cpu()
     if isinstance(value, np.generic):
         return _from_scalar(value)
     if isinstance(value, np.ndarray):

@@ -57,7 +57,7 @@ def describe_modules(member: Member) -> dict[str, Any]:
         "kernel": _describe(transition.gp.covar_module),
         "mean": mean,
         "likelihood": _describe_likelihood(member.likelihood),
-        "smoother": describe_smoother(member.smoother) or None,
+        "smoother": describe_smoother(member.assigned_smoother) or None,
     }
 
 

@@ -125,10 +125,9 @@ def _fill_conventions(member: Member, payload: Payload) -> None:
 
 def _pack_validation(member: Member) -> Payload:
     """What training has found beside the modules' own tensors."""
-    occupied = member.transition.occupied
     return {
         "doubts": [_listed(member.transition.laplace), _listed(member.likelihood.laplace)],
-        "occupied": None if occupied is None else occupied.cpu(),
+        "occupied": member.transition.occupied,
         "readouts": [_pack_readout(member.likelihood.readout)],
         "bands": [list(calibration) for calibration in member.calibrations],
     }
@@ -146,11 +145,7 @@ def _fill_validation(member: Member, payload: Payload) -> None:
 def _pack_readout(readout: Readout | None) -> list[Payload] | None:
     if readout is None:
         return None
-    stored = []
-    for curves in readout.curves:
-        fields = curves._asdict().items()
-        stored.append({name: value.cpu() if isinstance(value, torch.Tensor) else value for name, value in fields})
-    return stored
+    return [curves._asdict() for curves in readout.curves]
 
 
 def _unpack_readout(stored: list[Payload] | None) -> Readout | None:

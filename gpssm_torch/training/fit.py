@@ -10,6 +10,7 @@ import torch
 
 from gpssm_torch.data.clock import Step
 from gpssm_torch.model import GPSSM
+from gpssm_torch.runtime.ambient import cpu_by_default
 from gpssm_torch.runtime.checks import as_flag, warn_unused
 from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
 from gpssm_torch.training.lightning.module import GPSSMModule
@@ -59,6 +60,7 @@ def _with_settings(_: Callable[Arguments, Any]) -> Callable[[Callable[..., GPSSM
 
 @_with_settings(_Call)
 @torch.inference_mode(False)
+@cpu_by_default()
 def fit(
     y: Any,
     inputs: Any = None,

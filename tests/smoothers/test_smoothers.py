@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import gpytorch
 import linear_gaussian as system
 import numpy as np
@@ -6,10 +8,10 @@ import torch
 
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.gp.statistics import Statistics
-from gpssm_torch.smoothers import chunking
+from gpssm_torch.smoothers import chunking, parallel
 from gpssm_torch.smoothers.auxiliary import EmissionModel, auxiliary_model
 from gpssm_torch.smoothers.flat import FlatStep
-from gpssm_torch.smoothers.kalman import KalmanSmoother, gaussian_filter, gaussian_pass
+from gpssm_torch.smoothers.kalman import KalmanSmoother, filter_in_parallel, gaussian_filter, gaussian_pass
 from gpssm_torch.smoothers.parallel import ParallelSmoother, parallel_filter
 from gpssm_torch.smoothers.particle import GibbsSmoother, ParticleSmoother
 from gpssm_torch.smoothers.variational import Chain, VariationalSmoother, maximise
@@ -235,10 +237,34 @@ def test_trials_are_split_to_fit_in_memory(name, monkeypatch):
     monkeypatch.setattr(chunking, "free_memory", lambda _: 2.0**28)
     monkeypatch.setattr(EmissionModel, "chunk", noted_chunk)
     sweep = SMOOTHERS[name]("torch").run(linear_model(*trials), 3000, seed=0)
-    assert sizes == [2, 2]
+    assert sizes == [2, 1]
     for b, (y, u) in enumerate(trials):
         assert_matches_exact(sweep.states[b], sweep.successors[b], y, u, 0.07)
         assert sweep.log_evidence[b].sum().item() == pytest.approx(system.exact(y, u)[2], abs=0.2)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize("name", ["adapted", "bootstrap", "fixed_lag", "kalman", "parallel"])
+def test_draws_do_not_depend_on_how_memory_splits_the_trials(name, causal, monkeypatch):
+    model = linear_model(*(system.sample(n, n) for n in (9, 5, 7)))
+    smoother = SMOOTHERS[name]("torch")
+    if isinstance(smoother, ParticleSmoother):
+        smoother = replace(smoother, num_particles=21)
+    whole = smoother.run(model, 5, seed=0, causal=causal)
+    for size in (1, 2):
+        monkeypatch.setattr(chunking, "_chunk_size", lambda *_, size=size: size)
+        torch.testing.assert_close(smoother.run(model, 5, seed=0, causal=causal), whole)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "gp_poisson"])
+def test_the_filter_in_parallel_settles_on_the_sequential_one_or_falls_back_on_it(family, monkeypatch):
+    model = nonlinear_model(family, None)
+    sequential = gaussian_filter(model, None)
+    result, settled = parallel.settled_filter(model, None)
+    assert settled.all()
+    torch.testing.assert_close(result.smoothed(), sequential.smoothed(), atol=0.02, rtol=0)
+    monkeypatch.setattr(parallel, "MOST_ITERATIONS", 1)
+    torch.testing.assert_close(filter_in_parallel(model, None), sequential, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, None])

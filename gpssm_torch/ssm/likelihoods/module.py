@@ -32,7 +32,7 @@ class ModuleLikelihood(Likelihood):
 
     def __init__(self, module: nn.Module, state_dim: int, output_dim: int, input_dim: int = 0) -> None:
         super().__init__(state_dim, output_dim, input_dim)
-        self.module = copy.deepcopy(module).double()
+        self.module = copy.deepcopy(module).to(self.scaler.loc.device).double()
         self.state_scaler = Scaler(state_dim)  # kept equal to the transition's
         # Stands in for missing values: masking alone would leave NaN in the gradients.
         self.register_buffer("filler", torch.zeros(output_dim, dtype=torch.float64))

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
+from gpssm_torch.runtime.ambient import usual_settings
 from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import among_ranks, single_threaded_math
 from gpssm_torch.ssm.record import Record
@@ -32,7 +33,7 @@ from gpssm_torch.training.selection.stage import Stage
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import with_physics
 from gpssm_torch.training.starts.checks import collapses
-from gpssm_torch.training.starts.smoother_choice import predictive_smoother, users_smoother
+from gpssm_torch.training.starts.smoother_choice import asks_for_particles, predictive_smoother, users_smoother
 
 MAIN_STREAM = 0  # of random numbers. The search for a start has another
 OUT_OF_TIME = "The model is the loop's alone, unvalidated, because the Trainer's time ran out."
@@ -79,6 +80,7 @@ class GPSSMModule(pl.LightningModule):
 
     # Before the loop
 
+    @usual_settings()
     def setup(self, stage: str) -> None:
         if self.trainer.strategy.root_device.type == "mps":
             raise ValueError('Apple\'s GPU has no float64, which the model needs. Give the Trainer accelerator="cpu".')
@@ -91,6 +93,7 @@ class GPSSMModule(pl.LightningModule):
         self._start()
         return super().to(*args, **kwargs)
 
+    @usual_settings()
     def _start(self) -> None:
         """The plan, and what Algorithm 1 requires: initial values for θ and η, and schedules for ρ and λ."""
         if not self._needs_start:
@@ -103,7 +106,8 @@ class GPSSMModule(pl.LightningModule):
                 data.training_series, self.settings, self._given, self._unused_settings, on_cpu, self.notify
             )
         model = setup.model
-        model.smoother = users_smoother(self._given) or predictive_smoother(setup.smoother, model.likelihood.counts)
+        predictive = predictive_smoother(setup.smoother, model.likelihood.counts, asks_for_particles(self.settings))
+        model.smoother = users_smoother(self._given) or predictive
         model.stream = None
         model.online_state = None
         records.add_data(model, data)
@@ -114,6 +118,7 @@ class GPSSMModule(pl.LightningModule):
         learner = Learner(model, setup.smoother, self.settings)
         self._take_up(checkpoints.Run(model, self.settings, plan, schedule, setup.segments, learner, ess=[]))
 
+    @usual_settings()
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self._start()
         self.model.to(self.device)
@@ -137,6 +142,7 @@ class GPSSMModule(pl.LightningModule):
 
     # The loop
 
+    @usual_settings()
     def training_step(self, batch: Any, batch_idx: int) -> None:
         """An iteration of the loop, or after its last, a task of the stage. `batch` is only a tick."""
         in_stage = self.schedule.done
@@ -228,6 +234,7 @@ class GPSSMModule(pl.LightningModule):
 
     # The end
 
+    @usual_settings()
     def on_train_end(self) -> None:
         """If the Trainer has stopped the run early, the stage still follows, for as long as there is time."""
         while not self.finished:
@@ -264,7 +271,7 @@ class GPSSMModule(pl.LightningModule):
     def _adopt(self, model: GPSSM, additions: Record) -> None:
         """Make the stage's result the model."""
         records.inherit(model, self.model.record, additions)
-        model.smoother = users_smoother(self._given) or model.smoother
+        model.smoother = users_smoother(self._given) or model.assigned_smoother
         self.model = model.to(self.model.device, self.model.dtype)
 
     # Lightning's other verbs
@@ -275,12 +282,14 @@ class GPSSMModule(pl.LightningModule):
 
     on_test_start = on_predict_start = on_validation_start
 
+    @usual_settings()
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         if self.trainer.state.fn == "fit":
             self._log_scores("val", scoring.during_fit(self.model, self._data, watched_scores(self.trainer)))
         else:
             self._log_scores("val", scoring.after_fit(self.model, self._data))
 
+    @usual_settings()
     def test_step(self, batch: Any, batch_idx: int) -> None:
         self._log_scores("test", scoring.after_fit(self.model, self._data))
 
@@ -288,17 +297,20 @@ class GPSSMModule(pl.LightningModule):
         numbers = {f"{prefix}_{name}": value for name, value in scores.items() if isinstance(value, float)}
         self.log_dict(numbers, batch_size=1)
 
+    @usual_settings()
     def predict_step(self, batch: Any, batch_idx: int) -> list[Tensor]:
         """For each trial, the smoothed observation mean (T, E), with the gaps filled."""
         return scoring.smoothed_outputs(self.model, self._data)
 
     # Checkpoints
 
+    @usual_settings()
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         run = self._run()
         records.add_progress(run)
         checkpoints.write(checkpoint, run, self._data)
 
+    @usual_settings()
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         is_fitting = self._trainer is not None and self.trainer.state.fn == "fit"
         if is_fitting:

@@ -30,6 +30,7 @@ from gpssm_torch.svi.schedule import Schedule
 from gpssm_torch.training.selection.pool import Pool
 from gpssm_torch.training.selection.tuning_curves import Folds, readout_options
 from gpssm_torch.training.starts.search import search_for_start
+from gpssm_torch.training.starts.smoother_choice import asks_for_particles
 
 # The further members. Each of these trades time for accuracy.
 SIZES = (16, 8, 24)  # by preference
@@ -76,7 +77,7 @@ def mix_population(pool: Pool) -> None:
     for k in kept:
         options = slice(k * options_per_member, (k + 1) * options_per_member)
         members[k].likelihood.readout = _readout(evidence[0].curves[options], shares[k] / weights[k])
-        if k > 0 or not _asks_for_particles(pool):
+        if k > 0 or not asks_for_particles(pool.settings):
             members[k].smoother = KalmanSmoother(leader.backend)
     leader.mixture = Mixture(tuple(members[k] for k in kept), weights[None, kept])
     pool.co_smoothing = _scores(members, shares, evidence)
@@ -185,11 +186,6 @@ def _readout(options: list[TuningCurves | None], shares: np.ndarray) -> Readout:
         if curves is not None and share > 0:
             kept.append(curves._replace(share=share))
     return Readout(tuple(kept))
-
-
-def _asks_for_particles(pool: Pool) -> bool:
-    settings = pool.settings
-    return settings.smoother in ("particle", "gibbs") or bool(settings.num_particles or settings.lag)
 
 
 def _scores(members: list[GPSSM], shares: np.ndarray, evidence: list[_Evidence]) -> CoSmoothing:

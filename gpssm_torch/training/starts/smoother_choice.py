@@ -42,14 +42,21 @@ def make_smoother(name: str, settings: Settings, integrators: int) -> Smoother:
     return ParticleSmoother(proposal=settings.proposal, **options)
 
 
-def predictive_smoother(smoother: Smoother, counts: bool) -> Smoother:
+def asks_for_particles(settings: Settings) -> bool:
+    if settings.smoother != "auto":
+        return settings.smoother in ("particle", "gibbs")
+    return bool(settings.num_particles or settings.lag or settings.proposal == "bootstrap")
+
+
+def predictive_smoother(smoother: Smoother, counts: bool, asked_for_particles: bool = False) -> Smoother:
     """What the verbs of a model that was trained with `smoother` use. Laplace's evidence for counts is no density."""
     backend: Backend = getattr(smoother, "backend", "auto")
     is_gaussian = isinstance(smoother, KalmanSmoother | VariationalSmoother | ParallelSmoother)
     if is_gaussian and not counts:
         return KalmanSmoother(backend)
     num_particles = max(PREDICTIVE_PARTICLES, getattr(smoother, "num_particles", 0))
-    return ParticleSmoother(num_particles, backend=backend)
+    particles = ParticleSmoother(num_particles, backend=backend)
+    return particles if asked_for_particles else particles.as_default()
 
 
 def _is_nearly_deterministic(model: GPSSM, settings: Settings) -> bool:
@@ -65,7 +72,7 @@ def smoother_names(model: GPSSM, settings: Settings) -> list[str]:
     """The smoothers worth comparing. The first tries the starts."""
     if settings.smoother != "auto":
         return [settings.smoother]
-    if settings.num_particles or settings.lag or settings.proposal == "bootstrap":
+    if asks_for_particles(settings):
         return ["particle"]
     if model.likelihood.map_name and _is_nearly_deterministic(model, settings):
         return ["kalman"]
@@ -83,9 +90,10 @@ def users_smoother(model: GPSSM | None) -> Smoother | None:
     """The smoother that the user gave this model, which training leaves in place."""
     if model is None:
         return None
-    if model.likelihood.has_full_readout and model.smoother == KalmanSmoother(model.backend):  # the stage chose it
+    smoother = model.assigned_smoother
+    if model.likelihood.has_full_readout and smoother == KalmanSmoother(model.backend):  # the stage chose it
         return None
     trained_with = build_smoother(model.record["smoother"]) if "smoother" in model.record else ParticleSmoother()
-    if model.smoother == predictive_smoother(trained_with, model.likelihood.counts):
+    if smoother == predictive_smoother(trained_with, model.likelihood.counts):
         return None
-    return model.smoother
+    return smoother
