@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,14 @@ from torch import Tensor, nn
 
 from gpssm_torch.data.frames import as_frame
 from gpssm_torch.data.series import Series
-from gpssm_torch.inference import carried, densities, ranges, simulation, sweeps
+from gpssm_torch.inference import carried, densities, ranges, sessions, simulation, sweeps
 from gpssm_torch.inference.estimates import estimate_states, sampled_rates
 from gpssm_torch.inference.filter_state import FilterState
 from gpssm_torch.inference.mixture import Mixture
 from gpssm_torch.inference.results import Forecast, Sampled, Simulation, StateEstimate, in_layout
 from gpssm_torch.inference.slopes import linearised
 from gpssm_torch.inference.summary import Summary
+from gpssm_torch.online import sessions as streams
 from gpssm_torch.online import updates
 from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.ambient import cpu_by_default, verb
@@ -75,6 +76,11 @@ class GPSSM(Member):
         self.others = mixture.members[1:]
         self.member_weights = mixture.weights
 
+    def _view(self, number: int) -> Self:
+        view = super()._view(number)
+        view.others = tuple(member._view(number) for member in self.others)
+        return view
+
     def forget_validation(self) -> None:
         super().forget_validation()
         self.mixture = Mixture((self,), np.ones((1, 1)))
@@ -122,7 +128,11 @@ class GPSSM(Member):
     def log_prob(self, y: Any, inputs: Any = None, *, num_particles: int | None = None, seed: int | None = 0) -> Tensor:
         """log p(y[t] | y[:t]) in nats, shape (T,). A row with nothing observed scores 0."""
         series = self.series(y, inputs)
-        return in_layout(self._log_probs(series, num_particles, resolve_seed(seed)), series)
+
+        def log_probs(model: GPSSM, trials: Series, seed: int) -> list[Tensor]:
+            return model._log_probs(trials, num_particles, seed)
+
+        return in_layout(sessions.each_session(self, series, resolve_seed(seed), log_probs), series)
 
     @verb
     def advance(
@@ -146,15 +156,11 @@ class GPSSM(Member):
             state: What an earlier call returned, or None to begin a history.
             seed: Combined with the number of rows seen, so one seed serves a whole history.
         """
-        mixture = self.mixture
-        states = None if state is None else carried.checked_states(mixture, state)
-        trials = carried.continuations(self, states, y, inputs)
+        mixtures = [model.mixture for model in self.sessions()]
+        states = None if state is None else carried.checked_states(mixtures, state)
+        trials, membership = carried.continuations(self, states, y, inputs)
         smoother = self._smoother(num_particles)
-        seed = resolve_seed(seed)
-        results = []
-        for number, trial in enumerate(trials):
-            earlier = None if states is None else states[number]
-            results.append(mixture.advance(earlier, trial, derive_seed(seed, number), smoother))
+        results = carried.advanced(mixtures, states, trials, membership, resolve_seed(seed), smoother)
         single = carried.is_one_trial(y) if state is None else isinstance(state, FilterState)
         return results[0] if single else results
 
@@ -183,12 +189,14 @@ class GPSSM(Member):
         simulation.require_path_memory(self, samples, horizon * len(states), "horizon")
         smoother = self._smoother(num_particles)
         seed = resolve_seed(seed)
+        mixtures = [model.mixture for model in self.sessions()]
         results = []
         for trial, state in enumerate(states):
-            result = self.mixture.forecast(series, trial, samples, seed, smoother, state)
+            mixture = mixtures[series.session_of(trial)]
+            result = mixture.forecast(series, trial, samples, seed, smoother, state)
             ranges.warn_if_unfamiliar(self, series.inputs[trial][-horizon - 1 :], result.states)
             results.append(result)
-        return in_layout(results, series, ahead=True)
+        return in_layout(sessions.widened(self, series, results, seed), series, ahead=True)
 
     @verb
     def simulate(
@@ -212,11 +220,12 @@ class GPSSM(Member):
         simulation.require_path_memory(self, samples, steps, "steps")
         series = self._unobserved(steps, inputs)
         start = self._first_states(initial_state, samples, derive_seed(seed, 0))
-        batch = self.batch(series, series.whole())
+        first = self.sessions()[0]
+        batch = first.batch(series, series.whole())
         noisy = as_flag("process_noise", process_noise)
-        result = simulation.simulate(self, start, batch.inputs[0], batch, noisy, derive_seed(seed, 1))
+        result = simulation.simulate(first, start, batch.inputs[0], batch, noisy, derive_seed(seed, 1))
         ranges.warn_if_unfamiliar(self, series.inputs[0], result.states)
-        return in_layout([result], series)
+        return in_layout(sessions.widened(self, series, [result], seed), series)
 
     @verb
     def rates(
@@ -238,7 +247,14 @@ class GPSSM(Member):
             raise ValueError(f"rates needs a model of counts, and a positive bin_width in seconds, got {bin_width!r}.")
         series = self.series(y, inputs)
         samples = require_count("num_samples", num_samples)
-        per_bin = sampled_rates(self.mixture, series, self._smoother(None), samples, resolve_seed(seed))
+        seed = resolve_seed(seed)
+
+        def rates_per_bin(model: GPSSM, trials: Series, seed: int) -> list[Tensor]:
+            return sampled_rates(model.mixture, trials, self._smoother(None), samples, seed)
+
+        per_bin = sessions.each_session(self, series, seed, rates_per_bin)
+        if sessions.is_padded(series):
+            per_bin = sessions.widened_rates(self, series, per_bin, self._estimates(series, samples, None, seed, False))
         return in_layout([Sampled(trial.div_(bin_width)) for trial in per_bin], series)
 
     @verb
@@ -248,7 +264,8 @@ class GPSSM(Member):
         They are for deviations from that point, in the user's units, with a time step of one row, as
         `scipy.signal.StateSpace(*matrices, dt=1)` and `control.ss(*matrices, 1)` take them. They leave out `delay`.
         """
-        return linearised(self, self.transition.standardise(state, inputs))
+        point = self.transition.standardise(state, inputs)
+        return sessions.stacked_slopes(self, [linearised(model, point) for model in self.sessions()])
 
     @torch.inference_mode(False)
     @verb
@@ -280,7 +297,9 @@ class GPSSM(Member):
         new_sequence = as_flag("new_sequence", new_sequence)
         follow = as_flag("follow", follow)
         series = self.checked(y, inputs)
-        kept = updates.update(self, series, new_sequence, float(forgetting), follow, resolve_seed(seed))
+        self.notice_freezing()
+        update = updates.update if series.sessions is None else streams.update
+        kept = update(self, series, new_sequence, float(forgetting), follow, resolve_seed(seed))
         if self.others:
             self.mixture = self.mixture.faded(kept)
 
@@ -302,9 +321,9 @@ class GPSSM(Member):
         if not carried.is_state(y):
             series = self.series(y, inputs, horizon)
             return series, [None] * len(series.lengths)
-        states = carried.checked_states(self.mixture, y)
-        trials = carried.continuations(self, states, None, inputs, horizon)
-        return carried.as_one_series(self, trials, isinstance(y, FilterState)), states
+        states = carried.checked_states([model.mixture for model in self.sessions()], y)
+        trials, membership = carried.continuations(self, states, None, inputs, horizon)
+        return carried.as_one_series(self, trials, membership, isinstance(y, FilterState)), states
 
     def _unobserved(self, steps: int, inputs: Any) -> Series:
         """So many rows with nothing observed, on the index of the inputs if they have one."""
@@ -359,8 +378,17 @@ class GPSSM(Member):
     ) -> Any:
         series = self.series(y, inputs)
         samples = require_count("num_samples", samples)
-        results = estimate_states(self.mixture, series, self._smoother(particles), samples, resolve_seed(seed), causal)
-        return in_layout(results, series)
+        seed = resolve_seed(seed)
+        results = self._estimates(series, samples, particles, seed, causal)
+        return in_layout(sessions.widened(self, series, results, seed), series)
+
+    def _estimates(
+        self, series: Series, samples: int, particles: int | None, seed: int, causal: bool
+    ) -> list[StateEstimate]:
+        def estimates(model: GPSSM, trials: Series, seed: int) -> list[StateEstimate]:
+            return estimate_states(model.mixture, trials, self._smoother(particles), samples, seed, causal)
+
+        return sessions.each_session(self, series, seed, estimates)
 
 
 def restore(payload: dict[str, Any], **instances: nn.Module | None) -> GPSSM:

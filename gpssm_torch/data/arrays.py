@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from gpssm_torch.data.frames import as_frame, coded, from_frame
-from gpssm_torch.data.series import Layout, Names, blocks_of, describe_first
+from gpssm_torch.data.frames import as_frame, coded, from_frame, names_of
+from gpssm_torch.data.series import Layout, Membership, Names, Session, all_names, blocks_of, describe_first
 
 LARGEST_VALUE = 1e150  # squares of much larger values overflow
 
@@ -60,10 +60,71 @@ def as_trials(
 
     trials = [array[:, None] if array.ndim == 1 else array for array in arrays]
     checked = CheckedTrials(trials, layout, names)
-    for index in range(len(trials)):
+    for index, trial in enumerate(trials):
         _check_shape(argument, checked, index, needs_column=allow_nan)
+        if trial.shape[1] != trials[0].shape[1]:
+            raise ValueError(
+                f"Trial {index} of {argument} has {trial.shape[1]} columns, and trial 0 has {trials[0].shape[1]}."
+            )
         _check_values(argument, checked, index, allow_nan=allow_nan)
     return checked
+
+
+def columns_differ(y: Any) -> bool:
+    """Whether these are trials that have different sets of labels, or different numbers of columns."""
+    if not holds_trials(y):
+        return False
+    label_sets = set()
+    widths = set()
+    for item in y:
+        frame = as_frame(item)
+        shape: Any = getattr(item if frame is None else frame, "shape", ())
+        widths.add(shape[1] if len(shape) > 1 else 1)
+        labels = None if frame is None else _labels(frame)
+        if labels is not None:
+            label_sets.add(frozenset(labels))
+    return len(label_sets) > 1 or len(widths) > 1
+
+
+def as_grouped_trials(y: Any) -> tuple[CheckedTrials, Membership]:
+    """Outputs whose columns may differ. Each distinct set of columns is a session, in the order of its first trial."""
+    is_list = holds_trials(y)
+    trials = []
+    of_trial = []
+    known: list[Session] = []
+    numbers: dict[frozenset[str] | int, int] = {}  # by a session's labels, or without any by its width
+    layout: Layout = "list"
+    for item in y if is_list else [y]:
+        frame = as_frame(item)
+        labels = None if frame is None else _labels(frame)
+        names = None
+        if frame is not None and labels is not None:
+            item = frame.set_axis(list(labels), axis=1)
+            names = known[numbers[frozenset(labels)]].names if frozenset(labels) in numbers else labels
+        array, _ = _as_array("y", item, names, {})
+        if not is_list:
+            layout = "stacked" if array.ndim == 3 else "single"
+        for trial in array if layout == "stacked" else [array]:
+            trials.append(trial[:, None] if trial.ndim == 1 else trial)
+            checked = CheckedTrials(trials, layout, names)
+            _check_shape("y", checked, len(trials) - 1, needs_column=True)
+            _check_values("y", checked, len(trials) - 1, allow_nan=True)
+            width = trials[-1].shape[1]
+            number = numbers.setdefault(width if names is None else frozenset(names), len(known))
+            if number == len(known):
+                first = sum(len(session.columns) for session in known)
+                known.append(Session(tuple(range(first, first + width)), names))
+            of_trial.append(number)
+    if not trials:
+        raise ValueError("y holds no trials.")
+    return CheckedTrials(trials, layout, all_names(known)), Membership(tuple(known), tuple(of_trial))
+
+
+def _labels(frame: pd.DataFrame) -> Names:
+    """What tells its columns from another session's. Numbers do too, as units' ids, unless pandas made them up."""
+    if isinstance(frame.columns, pd.RangeIndex) and frame.columns.start == 0:
+        return None
+    return names_of(frame) or tuple(map(str, frame.columns))
 
 
 def _as_array(argument: str, value: Any, names: Names, categories: Mapping[str, list[str]]) -> tuple[np.ndarray, Names]:
@@ -104,9 +165,6 @@ def _check_shape(argument: str, checked: CheckedTrials, index: int, *, needs_col
     num_rows, num_columns = trial.shape
     if num_rows == 0 or (needs_column and num_columns == 0):
         raise ValueError(f"{subject} is empty: its shape is {trial.shape}.")
-    expected_columns = checked.trials[0].shape[1]
-    if num_columns != expected_columns:
-        raise ValueError(f"{subject} has {num_columns} columns, and trial 0 has {expected_columns}.")
 
 
 def _check_values(argument: str, checked: CheckedTrials, index: int, *, allow_nan: bool) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpssm_torch.data.arrays import as_trials, holds_trials
+from gpssm_torch.data.arrays import CheckedTrials, as_grouped_trials, as_trials, holds_trials
 from gpssm_torch.data.frames import as_frame, find_categories
 from gpssm_torch.data.indexes import for_keys, is_panel, is_timed, on_clock, split_panel
 from gpssm_torch.data.series import Conventions, Labels, Names, Series
@@ -23,11 +23,13 @@ def as_series(
     future: int = 0,
     conventions: Conventions = NO_CONVENTIONS,
     training: bool = True,
+    by_columns: bool = False,
 ) -> Series:
     """Check `y` and `inputs`, which has `future` more rows. Names put columns in order.
 
     If `y` has an index of times, the series gets a row for every step, and skipped steps are gaps.
     For `training`, the `conventions` are completed from the data. Otherwise the data must follow them.
+    With `by_columns`, each distinct set of columns is a session, and `output_names` are not used.
     """
     if isinstance(y, Series):
         return y
@@ -39,7 +41,12 @@ def as_series(
     if training:
         conventions = _completed(conventions, y, inputs)
 
-    series = _read_values(y, inputs, output_names, input_names, future, conventions)
+    if by_columns:
+        outputs, sessions = as_grouped_trials(y)
+    else:
+        outputs = as_trials("y", y, output_names, {}, allow_nan=True)
+        sessions = None
+    series = replace(_with_inputs(outputs, inputs, input_names, future, conventions), sessions=sessions)
     inputs_are_constant = inputs is not None and _has_one_input_row_per_trial(series, future)
     if inputs_are_constant:
         series = _with_repeated_inputs(series, future)
@@ -95,11 +102,10 @@ def _completed(conventions: Conventions, y: Any, inputs: Any) -> Conventions:
     return conventions._replace(categories=find_categories(input_frames), units=units)
 
 
-def _read_values(
-    y: Any, inputs: Any, output_names: Names, input_names: Names, future: int, conventions: Conventions
+def _with_inputs(
+    outputs: CheckedTrials, inputs: Any, input_names: Names, future: int, conventions: Conventions
 ) -> Series:
     """Checked outputs and inputs, in equally many trials. Their rows are not yet matched."""
-    outputs = as_trials("y", y, output_names, {}, allow_nan=True)
     if inputs is None:
         no_inputs = [np.empty((len(trial) + future, 0)) for trial in outputs.trials]
         return Series(outputs.trials, no_inputs, outputs.layout, outputs.names, None, conventions=conventions)

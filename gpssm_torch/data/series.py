@@ -46,9 +46,50 @@ class Labels(NamedTuple):
     key: dict[Any, Any] = {}  # by the names of a panel's levels
 
 
+class Session(NamedTuple):
+    """Channels that were recorded together."""
+
+    columns: tuple[int, ...]  # their places among the channels of all the sessions
+    names: Names
+
+
+class Membership(NamedTuple):
+    """The sessions that there are, and the one that each trial belongs to."""
+
+    known: tuple[Session, ...]
+    of_trial: tuple[int, ...]
+    padded: bool = False  # the trials came with every session's columns, and so do results
+
+    def trials_of(self, session: int) -> list[int]:
+        return [trial for trial, its in enumerate(self.of_trial) if its == session]
+
+
+def total_width(known: Sequence[Session]) -> int:
+    """The number of channels of all the sessions."""
+    return 1 + max(max(session.columns) for session in known)
+
+
+def all_names(known: Sequence[Session], distinct: bool = True) -> Names:
+    """Of all the sessions' channels. To be `distinct` where any repeats, each takes its session's number: "1:name"."""
+    plain = {}
+    numbered = {}
+    for number, session in enumerate(known):
+        if session.names is None:
+            return None
+        for column, name in zip(session.columns, session.names, strict=True):
+            plain[column] = name
+            numbered[column] = f"{number}:{name}"
+    any_repeats = len(set(plain.values())) < len(plain)
+    names = numbered if distinct and any_repeats else plain
+    return tuple(names[column] for column in sorted(names))
+
+
 @dataclass(frozen=True)
 class Series:
-    """Trials of outputs (T, E) and inputs (T, U), in the user's units. NaN in an output means unobserved."""
+    """Trials of outputs (T, E) and inputs (T, U), in the user's units. NaN in an output means unobserved.
+
+    With `sessions`, a trial has only its own session's columns, and `output_names` are those of all the sessions.
+    """
 
     outputs: list[np.ndarray]
     inputs: list[np.ndarray]
@@ -58,6 +99,7 @@ class Series:
     is_delayed: bool = False  # a model has applied its dead times to the inputs
     conventions: Conventions = Conventions()
     labels: list[Labels] | None = None  # for each trial, if they came with an index
+    sessions: Membership | None = None
 
     @property
     def lengths(self) -> list[int]:
@@ -65,11 +107,47 @@ class Series:
 
     @property
     def output_dim(self) -> int:
+        """With sessions, that of the widest."""
+        if self.sessions is not None:
+            return max(len(session.columns) for session in self.sessions.known)
         return self.outputs[0].shape[1]
 
     @property
     def input_dim(self) -> int:
         return self.inputs[0].shape[1]
+
+    def session_of(self, trial: int) -> int:
+        return 0 if self.sessions is None else self.sessions.of_trial[trial]
+
+    def names_of(self, trial: int) -> Names:
+        """Those of the channels in a result about this trial."""
+        if self.sessions is None or self.sessions.padded:
+            return self.output_names
+        return self.sessions.known[self.sessions.of_trial[trial]].names
+
+    def trials_by_session(self) -> list[list[int]]:
+        """The numbers of each session's trials."""
+        if self.sessions is None:
+            return [list(range(len(self.outputs)))]
+        return [self.sessions.trials_of(session) for session in range(len(self.sessions.known))]
+
+    def by_session(self) -> list["Series"]:
+        """Each session's trials, without copying. A session that is absent from these data has none."""
+        if self.sessions is None:
+            return [self]
+        parts = []
+        for session, trials in zip(self.sessions.known, self.trials_by_session(), strict=True):
+            part = replace(
+                self,
+                outputs=[self.outputs[trial] for trial in trials],
+                inputs=[self.inputs[trial] for trial in trials],
+                layout="list",
+                output_names=session.names,
+                labels=None if self.labels is None else [self.labels[trial] for trial in trials],
+                sessions=None,
+            )
+            parts.append(part)
+        return parts
 
     def whole(self) -> list[Window]:
         """One window for each trial."""
@@ -79,7 +157,10 @@ class Series:
         """Each window as a trial, without copying."""
         outputs = [self.outputs[window.trial][window.start : window.stop] for window in windows]
         inputs = [self.inputs[window.trial][window.start : window.stop] for window in windows]
-        return replace(self, outputs=outputs, inputs=inputs, layout="list", labels=None)
+        sessions = self.sessions
+        if sessions is not None:
+            sessions = sessions._replace(of_trial=tuple(sessions.of_trial[window.trial] for window in windows))
+        return replace(self, outputs=outputs, inputs=inputs, layout="list", labels=None, sessions=sessions)
 
     def head(self, trial: int, rows: int) -> "Series":
         """A trial's first rows, with its clock."""
@@ -101,10 +182,11 @@ class Series:
     def gather(self, windows: Sequence[Window], lead: int) -> tuple[np.ndarray, np.ndarray]:
         """The windows' outputs (B, lead + T, E), starting `lead` rows early, and their inputs (B, T, U).
 
-        Outputs are padded with NaN, and inputs with their last row.
+        Outputs are padded with NaN, and inputs with their last row. The windows must be of one session.
         """
         longest = max(window.stop - window.start for window in windows)
-        outputs = np.full((len(windows), lead + longest, self.output_dim), np.nan)
+        width = self.outputs[windows[0].trial].shape[1]
+        outputs = np.full((len(windows), lead + longest, width), np.nan)
         inputs = np.empty((len(windows), longest, self.input_dim))
         for position, (trial, start, stop) in enumerate(windows):
             rows_before = min(lead, start)

@@ -59,7 +59,27 @@ class Split(NamedTuple):
 
     @staticmethod
     def of(series: Series, fraction: float) -> "Split":
-        """Hold out the last `fraction` of the rows. Where a trial ends nearby, the cut goes there."""
+        """Hold out the last `fraction` of each session's rows."""
+        train = []
+        held = []
+        for trials, part in zip(series.trials_by_session(), series.by_session(), strict=True):
+            if trials:
+                split = Split._of_session(part, fraction)
+                train += [window._replace(trial=trials[window.trial]) for window in split.train]
+                held += [window._replace(trial=trials[window.trial]) for window in split.held]
+        return Split(sorted(train), sorted(held))
+
+    def within(self, trials: list[int]) -> "Split":
+        """The windows of these trials, numbered as in a series of them alone."""
+        places = {trial: place for place, trial in enumerate(trials)}
+        train, held = (
+            [each._replace(trial=places[each.trial]) for each in side if each.trial in places] for side in self
+        )
+        return Split(train, held)
+
+    @staticmethod
+    def _of_session(series: Series, fraction: float) -> "Split":
+        """Where a trial ends near the cut, the cut goes there."""
         trial_ends = np.cumsum(series.lengths)
         num_rows = int(trial_ends[-1])
         num_held = round(fraction * num_rows)
@@ -127,6 +147,8 @@ def with_context(series: Series, held: list[Window]) -> tuple[Series, list[int]]
 def evaluate(model: GPSSM, series: Series, split: Split) -> Scores:
     """The model's scores on the held-out windows, as storable data. Without training windows, the baseline sees all."""
     series = model.series(series, None)
+    if series.sessions is not None:
+        return _evaluate_sessions(model, series, split)
     scored, context_lengths = with_context(series, split.held)
     baseline_data = series.select(split.train if split.train else split.held)
     scores = _density_scores(model, baseline_data, scored, context_lengths)
@@ -145,6 +167,40 @@ def evaluate(model: GPSSM, series: Series, split: Split) -> Scores:
         scores |= _forecast_scores(model, baseline_data, scored, origin)
     scores["forecast_start"] = (first.trial, forecast_start)
     return scores
+
+
+def _evaluate_sessions(model: GPSSM, series: Series, split: Split) -> Scores:
+    """Scores over the rows of all the sessions. The free run is of the first that has one."""
+    by_session: list[Scores] = []
+    spikes = []
+    sessions = zip(model.sessions(), model.known_sessions, series.by_session(), series.trials_by_session(), strict=True)
+    for view, session, part, trials in sessions:
+        own = split.within(trials)
+        scores = evaluate(view, part, own) if own.held else {}
+        if not scores:
+            continue
+        if "forecast_channels" in scores:
+            scores["forecast_channels"] = [session.columns[channel] for channel in scores["forecast_channels"]]
+        trial, row = scores["forecast_start"]
+        by_session.append(scores | {"forecast_start": (trials[trial], row)})
+        gain = scores["rows"] * (scores["log_density"] - scores["baseline_log_density"]) / math.log(2)
+        spikes.append(gain / scores["bits_per_spike"] if scores.get("bits_per_spike") else 0.0)
+    if not by_session:
+        return {}
+
+    def mean(name: str, weights: list[float]) -> float:
+        return float(np.average([dict(scores).get(name, 0.0) for scores in by_session], weights=weights))
+
+    rows = [float(scores["rows"]) for scores in by_session]
+    pooled = by_session[0].copy()
+    pooled["rows"] = int(sum(rows))
+    pooled["log_density"] = mean("log_density", rows)
+    pooled["baseline_log_density"] = mean("baseline_log_density", rows)
+    pooled["advantage"] = mean("advantage", rows)
+    pooled["ranks"] = torch.stack([scores["ranks"] for scores in by_session]).sum(0)
+    if any(spikes):
+        pooled["bits_per_spike"] = mean("bits_per_spike", spikes)
+    return pooled
 
 
 @torch.no_grad()

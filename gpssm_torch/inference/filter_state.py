@@ -47,6 +47,8 @@ class FilterState:
     _beliefs: dict[int, Cloud | None]  # by `fingerprints`, at the tail's last settled row. None starts from p(x₀)
     _tail: Tail
     _peak: Peak
+    _session: int = 0
+    _padded: bool = False  # the rows came with every session's columns
 
     @property
     def mean(self) -> Tensor:

@@ -52,7 +52,7 @@ def learn_trials(model: Member, series: Series, new_sequence: bool, forgetting: 
     for trial, length in enumerate(series.lengths):
         continues = trial == 0 and not new_sequence
         if not continues:
-            _review_pending(model, forgetting, seed)
+            review_pending(model, forgetting, seed)
         start = 0
         while start < length:
             room_in_block = BLOCK_ROWS - len(model.online_state.pending)
@@ -89,9 +89,9 @@ def _learn_within_block(
     log_densities = sweep.log_evidence[0, -new_rows:].tolist()
     model.online_state = state._replace(pending=state.pending + log_densities)
     if new_rows == BLOCK_ROWS:
-        _review_pending(model, forgetting, seed, swept=(batch, sweep))
+        review_pending(model, forgetting, seed, swept=(batch, sweep))
     elif len(model.online_state.pending) == BLOCK_ROWS:
-        _review_pending(model, forgetting, seed)
+        review_pending(model, forgetting, seed)
 
 
 def _sweep_last_rows(
@@ -110,7 +110,7 @@ def _sweep_last_rows(
 
 
 def _absorb_sweep(model: Member, batch: Batch, sweep: Sweep, forgetting: float, follow: bool) -> None:
-    if batch.lengths[0] == 1:  # one row alone holds no step
+    if batch.lengths[0] == 1 or model.transition.is_frozen:  # one row alone holds no step
         return
     states = dense(sweep.states[0, :, :-1])
     successors = dense(sweep.successors[0])
@@ -118,7 +118,7 @@ def _absorb_sweep(model: Member, batch: Batch, sweep: Sweep, forgetting: float, 
     Absorber(model.transition).add(states, successors, inputs, forgetting, follow)
 
 
-def _review_pending(model: Member, forgetting: float, seed: int, swept: tuple[Batch, Sweep] | None = None) -> None:
+def review_pending(model: Member, forgetting: float, seed: int, swept: tuple[Batch, Sweep] | None = None) -> None:
     """Review any pending rows, and drop them from the stream. They are smoothed together, unless already `swept` so."""
     state = model.online_state
     if model.stream is None or state is None or not state.pending:
@@ -155,7 +155,8 @@ def learn_lone_row(model: Member, series: Series, forgetting: float, follow: boo
     cloud = sweeper.sweep(start, needed_outputs, inputs, derive_seed(seed, stream.rows))
     if cloud is None:
         return False
-    sweeper.learn(forgetting, follow)
+    if not model.transition.is_frozen:
+        sweeper.learn(forgetting, follow)
 
     points, log_weights = cloud
     model.stream = Stream(

@@ -80,6 +80,8 @@ def learn_parameters(model: Member, state: OnlineState, samples: Samples, forget
     ratios = 1 + noise_shares * (driven_errors.square() / driven_variance - 1)
     noise_factor = _learn_process_noise(model, ratios, step_size)
     _learn_observation_noise(model, samples, step_size)
+    if transition.is_frozen:
+        return state
 
     # N approaches 1 / (1 − λ). By then forgetting erases the start, and over-relaxation has faded out.
     over_relaxation = GP_OVER_RELAXATION * max(0.0, 1 - state.weight * (1 - forgetting))

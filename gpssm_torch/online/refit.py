@@ -49,6 +49,8 @@ def refit(model: Member, series: Series, is_first: bool, seed: int) -> bool:
 
     `is_first` says that no refit has been kept since the change.
     """
+    if model.transition.is_frozen and model.likelihood.is_frozen:
+        return False
     score_to_beat = _log_density(model, series, seed)
     snapshot = Snapshot(model)
     with suppress(TrainingError, sweeps.Diverged):
@@ -58,7 +60,8 @@ def refit(model: Member, series: Series, is_first: bool, seed: int) -> bool:
         if is_first:
             score_to_beat += _effective_parameters(model)
         if samples is not None and _log_density(model, series, seed) > score_to_beat:
-            model.transition.set_coverage(samples.z)
+            if not model.transition.is_frozen:
+                model.transition.set_coverage(samples.z)
             model.forget_validation()
             return True
     snapshot.restore()
@@ -85,7 +88,7 @@ def _effective_parameters(model: Member) -> float:
 def _raise_process_noise(model: Member, series: Series, seed: int) -> bool:
     """Raise Q for as long as the log density rises too, or the filter diverges. Returns whether Q has changed."""
     log_noise = model.transition.log_noise
-    if is_held(model, "process_noise") or not log_noise.requires_grad:
+    if is_held(model, "process_noise") or model.transition.is_frozen or not log_noise.requires_grad:
         return False
     best_score = _log_density(model, series, seed)
     for num_raises in range(MOST_NOISE_RAISES):

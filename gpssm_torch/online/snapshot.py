@@ -35,6 +35,8 @@ class Snapshot:
                 (model, "member_weights"),
                 (model, "calibrations"),
                 (model, "record"),
+                (model, "recent_inputs"),
+                (model, "stream_session"),
             ]
         self.tensors = [(tensor, tensor.detach().clone()) for tensor in tensors]
         self.attributes = [(owner, name, getattr(owner, name)) for owner, name in attributes]

@@ -10,6 +10,8 @@ steps, and sees that it is learned either whole or not at all.
 """
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -70,6 +72,8 @@ def update(model: Member, series: Series, new_sequence: bool, forgetting: float,
     if new_changes:
         _warn_of_changes(new_changes, forgetting)
 
+    if model.transition.is_frozen:
+        return 1.0
     new_rows = sum(series.lengths)
     all_rows = model.record.get("rows", 0)
     if model.stream is not None:
@@ -86,11 +90,24 @@ def _learn_or_restore(
     try:
         if lone_row and chunks.learn_lone_row(model, series, forgetting, follow, seed):
             return
-        with single_threaded_math():  # threads only stall on matrices this small
+        with single_threaded_math(), emission_held(model):  # threads only stall on matrices this small
             chunks.learn_trials(model, series, new_sequence, forgetting, follow, seed)
     except BaseException:
         snapshot.restore()
         raise
+
+
+@contextmanager
+def emission_held(model: Member) -> Iterator[None]:
+    """For one session of several. A refit that moved its emission would change what the states mean to the others."""
+    is_held = model.session_number is not None and not model.likelihood.is_frozen
+    if is_held:
+        model.likelihood.requires_grad_(False)
+    try:
+        yield
+    finally:
+        if is_held:
+            model.likelihood.requires_grad_(True)
 
 
 def _warn_of_changes(rows: list[int], forgetting: float) -> None:

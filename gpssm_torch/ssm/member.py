@@ -1,8 +1,9 @@
 """One member of a mixture: a whole state-space model, which is all that inference, storage and training work on."""
 
+import copy
 import math
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -10,14 +11,19 @@ from torch import Tensor, nn
 
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.data.intake import as_series
-from gpssm_torch.data.series import Names, Series, Window
+from gpssm_torch.data.series import Names, Series, Session, Window
+from gpssm_torch.data.sessions import in_sessions
 from gpssm_torch.runtime.devices import WholeModule
 from gpssm_torch.ssm.likelihoods.base import Likelihood
+from gpssm_torch.ssm.likelihoods.sessions import SessionLikelihood
 from gpssm_torch.ssm.physics import Physics
 from gpssm_torch.ssm.protocol import Backend, Smoother
 from gpssm_torch.ssm.record import Record
 from gpssm_torch.ssm.stream import OnlineState, Stream
 from gpssm_torch.ssm.transition import Transition
+
+# With these fixed, a transition can be without a parameter that takes a gradient, and yet not be frozen.
+FIXED_LIKE_FROZEN = {"process_noise", "inducing_points", "outputscale"}
 
 
 class Calibration(NamedTuple):
@@ -61,6 +67,50 @@ class Member(WholeModule):
         self.stream: Stream | None = None
         self.online_state: OnlineState | None = None
         self.recent_inputs: np.ndarray | None = None  # the stream's last, before the delay
+        self.stream_session = 0  # the session that the stream's rows are of
+        self.session_number: int | None = None  # if this is the view of one session of several
+
+    @property
+    def known_sessions(self) -> tuple[Session, ...]:
+        """A model without sessions is one session."""
+        if isinstance(self.likelihood, SessionLikelihood):
+            return self.likelihood.known
+        return (Session(tuple(range(self.likelihood.output_dim)), self.output_names),)
+
+    def sessions(self) -> list[Self]:
+        """A model of each session alone, which shares this one's parameters. Without sessions, that is this model."""
+        if not isinstance(self.likelihood, SessionLikelihood):
+            return [self]
+        return [self._view(number) for number in range(len(self.likelihood.known))]
+
+    def _view(self, number: int) -> Self:
+        assert isinstance(self.likelihood, SessionLikelihood)
+        view = copy.copy(self)
+        view._modules = self._modules | {"likelihood": self.likelihood.sessions[number]}
+        view._output_names = self.likelihood.known[number].names
+        view.session_number = number
+        view.stream_session = 0
+        if number != self.stream_session:
+            view.stream = None
+            view.online_state = None
+            view.recent_inputs = None
+        return view
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        self.transition.requires_grad_(requires_grad)
+        self.likelihood.requires_grad_(requires_grad)
+        return self
+
+    def notice_freezing(self) -> None:
+        """Freeze a transition whose parameters were switched off one by one."""
+        if self.transition.log_noise.requires_grad or FIXED_LIKE_FROZEN.issubset(self.record.get("held", ())):
+            return
+        if not any(parameter.requires_grad for parameter in self.transition.parameters()):
+            self.transition.requires_grad_(False)
+
+    @property
+    def has_frozen_part(self) -> bool:
+        return self.transition.is_frozen or any(view.likelihood.is_frozen for view in self.sessions())
 
     @property
     def smoother(self) -> Smoother:
@@ -110,7 +160,14 @@ class Member(WholeModule):
 
     def has_identity_emission(self, fixed: Collection[str] = ()) -> bool:
         """Whether the states are the noiseless channels themselves, in the data's units."""
-        return self.likelihood.can_be_identity and not self.transition.integrators and "emission_matrix" not in fixed
+        if not self.likelihood.can_be_identity or self.transition.integrators or "emission_matrix" in fixed:
+            return False
+        # What is frozen has settled what the states are.
+        return not self.has_frozen_part or self._reads_states_directly()
+
+    def _reads_states_directly(self) -> bool:
+        matrix = self.likelihood.get_buffer("weights")[:, : self.transition.state_dim].cpu()
+        return torch.equal(matrix, torch.eye(len(matrix), dtype=matrix.dtype, device="cpu"))
 
     @property
     def dtype(self) -> torch.dtype:
@@ -131,7 +188,9 @@ class Member(WholeModule):
     def forget_validation(self) -> None:
         """Drop what the stage after the loop has added, which further training would make untrue."""
         self.calibrations = []
-        self.likelihood.readout = None
+        for view in self.sessions():
+            if not view.likelihood.is_frozen:
+                view.likelihood.readout = None
         self.transition.laplace = None
         self.likelihood.laplace = None
 
@@ -140,9 +199,9 @@ class Member(WholeModule):
         series = self.checked(y, inputs, future)
         return series if series.is_delayed else series.delayed(self.delay)
 
-    def checked(self, y: Any, inputs: Any, future: int = 0) -> Series:
-        """Check data against this model."""
-        series = as_series(
+    def read(self, y: Any, inputs: Any, future: int = 0, *, by_columns: bool = False) -> Series:
+        """Data in this model's conventions, and not yet checked against its sizes."""
+        return as_series(
             y,
             inputs,
             output_names=self.output_names,
@@ -150,8 +209,18 @@ class Member(WholeModule):
             future=future,
             conventions=self.transition.conventions,
             training=False,
+            by_columns=by_columns,
         )
-        if series.output_dim != self.likelihood.output_dim:
+
+    def checked(self, y: Any, inputs: Any, future: int = 0) -> Series:
+        """Check data against this model."""
+        has_sessions = isinstance(self.likelihood, SessionLikelihood)
+        series = self.read(y, inputs, future, by_columns=has_sessions)
+        if has_sessions:
+            series = in_sessions(series, self.known_sessions)
+        elif series.sessions is not None:
+            raise ValueError("y has trials whose columns differ, and the model has one session. fit can add others.")
+        elif series.output_dim != self.likelihood.output_dim:
             raise ValueError(
                 f"y has {series.output_dim} channel(s), and the model has {self.likelihood.output_dim}. "
                 f"Give y the shape (T, {self.likelihood.output_dim}), with NaN for an absent channel."

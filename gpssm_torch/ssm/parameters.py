@@ -44,6 +44,10 @@ def open_entries(model: Member, values: Mapping[str, Any]) -> dict[str, Tensor]:
 @torch.no_grad()
 def fix(model: Member, values: Mapping[str, Any]) -> None:
     """Set the named parameters, and keep optimisers off them. An entry that is NaN stays as it is, and free."""
+    if len(model.known_sessions) > 1:
+        for view, share in zip(model.sessions(), by_session(model, values), strict=True):
+            fix(view, share)
+        return
     for name, quantity in quantities(model, values).items():  # in the table's order: offsets follow their matrices
         if name not in values:
             continue
@@ -63,6 +67,16 @@ def fix(model: Member, values: Mapping[str, Any]) -> None:
         quantity.set(value)
         if quantity.parameter is not None:
             quantity.parameter.requires_grad_(has_open_entries)
+
+
+def by_session(model: Member, values: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Fixed `values` as each session's view takes them: of a value for every channel, the rows of its own."""
+    known = model.known_sessions
+    if len(known) == 1 or not values:
+        return [values] * len(known)
+    table = model.likelihood.quantities(model.transition.state_scaler, model.transition.input_scaler)
+    by_channel = {name: _shaped(name, values[name], table[name].get()) for name in values if name in table}
+    return [{**values, **{name: rows[list(each.columns)] for name, rows in by_channel.items()}} for each in known]
 
 
 def log_prior(model: Member, priors: Mapping[str, Distribution]) -> Any:

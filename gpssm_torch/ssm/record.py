@@ -136,6 +136,7 @@ class Record(TypedDict, total=False):
     state_range: Tensor  # (2, D), in standard units
     components: list[ComponentRecord]
     held: list[str]  # the parameters that were fixed or had priors, which `update` leaves alone
+    held_still: list[str]  # the modules that the fit left alone, because some sessions were absent from its data
     stable: bool
     end: float  # the time of the stream's last row: a number, or seconds
     changes: list[int]  # the last rows of the stream at which `update` saw the system change

@@ -23,7 +23,7 @@ from gpssm_torch.gp.functions import Functions
 from gpssm_torch.gp.laplace import LaplacePosterior
 from gpssm_torch.gp.linear import LinearGP
 from gpssm_torch.gp.posterior import Basis
-from gpssm_torch.gp.sparse import DoubleModule, SparseGP, is_readable
+from gpssm_torch.gp.sparse import SparseGP, is_readable
 from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.checks import as_flag, require_choice, require_count
@@ -31,6 +31,7 @@ from gpssm_torch.runtime.memory import require_memory
 from gpssm_torch.runtime.seeds import resolve_seed, seeded
 from gpssm_torch.ssm import prior, sites
 from gpssm_torch.ssm.dynamics import OBJECTIVES, VARIANCES, Dynamics, Role, join
+from gpssm_torch.ssm.freezing import Freezable
 from gpssm_torch.ssm.physics import Physics
 
 LEAST_VARIANCE = 1e-10  # gives noiseless states a density, in standard units
@@ -56,7 +57,7 @@ class DrawnFunctions(NamedTuple):
     normal: Tensor | None  # (S, R): the values behind any draw from the Laplace posterior, which the emission shares
 
 
-class Transition(DoubleModule):
+class Transition(Freezable):
     """x' = A x + B u + b + g(x, u) + N(0, Q), with a GP prior on g and a diagonal Q.
 
     Args:

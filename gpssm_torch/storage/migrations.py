@@ -38,6 +38,8 @@ def _from_version_2(payload: Payload) -> Payload:
     readout = [_curves_of_version_2(*fields) for fields in payload["tunings"]]
     result = payload | {
         "version": 3,
+        "frozen": {},
+        "stream_session": 0,
         "weights": weights,
         "bands": [[horizon, *rest] for horizon, _, *rest in payload["bands"]],
         "readouts": [readout or None],

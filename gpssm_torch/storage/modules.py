@@ -11,12 +11,14 @@ import torch
 from gpytorch.kernels import ScaleKernel
 from torch import nn
 
+from gpssm_torch.data.series import Session
 from gpssm_torch.runtime.seeds import seeded, through_global_generator
 from gpssm_torch.smoothers.registry import build_smoother, describe_smoother
 from gpssm_torch.ssm.likelihoods.base import Likelihood
 from gpssm_torch.ssm.likelihoods.gp import GPLikelihood
 from gpssm_torch.ssm.likelihoods.linear import LinearLikelihood
 from gpssm_torch.ssm.likelihoods.module import ModuleLikelihood
+from gpssm_torch.ssm.likelihoods.sessions import SessionLikelihood
 from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.transition import Transition
@@ -130,6 +132,9 @@ def _build_transition(payload: dict[str, Any], instances: Instances) -> Transiti
 
 
 def _describe_likelihood(likelihood: Likelihood) -> Description:
+    if isinstance(likelihood, SessionLikelihood):
+        parts = [_describe_likelihood(part) for part in likelihood.parts]
+        return {"kind": "sessions", "parts": parts, "sessions": [session._asdict() for session in likelihood.known]}
     kinds = {kind: name for name, kind in LIKELIHOODS.items()}
     if type(likelihood) not in kinds:
         return {"output_dim": likelihood.output_dim, "kind": "custom", "custom": type(likelihood).__name__}
@@ -145,6 +150,12 @@ def _describe_likelihood(likelihood: Likelihood) -> Description:
 
 
 def _build_likelihood(description: Description, transition: Transition, instances: Instances) -> Likelihood:
+    if description["kind"] == "sessions":
+        parts = [_build_likelihood(part, transition, instances) for part in description["parts"]]
+        known = [
+            Session(tuple(each["columns"]), tuple(each["names"] or ()) or None) for each in description["sessions"]
+        ]
+        return SessionLikelihood(parts, tuple(known))
     if description["kind"] == "custom":
         return _build(description, "likelihood", instances)
     arguments = [transition.state_dim, description["output_dim"], transition.input_dim]

@@ -17,6 +17,7 @@ from gpssm_torch.data.series import Conventions, Names
 from gpssm_torch.data.warp import Warp
 from gpssm_torch.gp.laplace import LaplacePosterior
 from gpssm_torch.inference.mixture import Mixture
+from gpssm_torch.ssm.freezing import Freezable
 from gpssm_torch.ssm.member import Calibration, Member
 from gpssm_torch.ssm.readout import Readout, TuningCurves
 from gpssm_torch.ssm.stream import Cusum, OnlineState, Stream
@@ -54,6 +55,9 @@ def fill_member(member: Member, payload: Payload) -> None:
     member.load_state_dict(payload["tensors"])
     for name, parameter in member.named_parameters():
         parameter.requires_grad_(name not in payload["fixed"])
+    for name, module in member.named_modules():
+        if isinstance(module, Freezable):
+            module.suspended = payload["frozen"].get(name)
     member.record = payload["record"]
     _fill_conventions(member, payload)
     _fill_validation(member, payload)
@@ -80,6 +84,7 @@ def _pack_member(member: Member) -> Payload:
         **describe_modules(member),
         "tensors": {name: value.detach().cpu().clone() for name, value in member.state_dict().items()},
         "fixed": [name for name, parameter in member.named_parameters() if not parameter.requires_grad],
+        "frozen": {name: each.suspended for name, each in member.named_modules() if isinstance(each, Freezable)},
         "float32": member.dtype == torch.float32,
         "record": member.record,
         **_pack_conventions(member),
@@ -128,7 +133,7 @@ def _pack_validation(member: Member) -> Payload:
     return {
         "doubts": [_listed(member.transition.laplace), _listed(member.likelihood.laplace)],
         "occupied": member.transition.occupied,
-        "readouts": [_pack_readout(member.likelihood.readout)],
+        "readouts": [_pack_readout(view.likelihood.readout) for view in member.sessions()],
         "bands": [list(calibration) for calibration in member.calibrations],
     }
 
@@ -138,7 +143,8 @@ def _fill_validation(member: Member, payload: Payload) -> None:
     member.transition.laplace = _unlisted(LaplacePosterior, of_transition)
     member.likelihood.laplace = _unlisted(LaplacePosterior, of_likelihood)
     member.transition.occupied = payload["occupied"]
-    member.likelihood.readout = _unpack_readout(payload["readouts"][0])
+    for view, readout in zip(member.sessions(), payload["readouts"], strict=True):
+        view.likelihood.readout = _unpack_readout(readout)
     member.calibrations = [Calibration(*fields) for fields in payload["bands"]]
 
 
@@ -156,7 +162,7 @@ def _unpack_readout(stored: list[Payload] | None) -> Readout | None:
 
 def _pack_stream(member: Member) -> Payload:
     """Where online learning stands."""
-    stored: Payload = {"stream": None, "ledger": None, "recent_inputs": None}
+    stored: Payload = {"stream": None, "ledger": None, "recent_inputs": None, "stream_session": member.stream_session}
     if member.stream is not None:
         *tensors, rows = member.stream
         # A view would be stored with all of the memory behind it.
@@ -169,6 +175,7 @@ def _pack_stream(member: Member) -> Payload:
 
 
 def _fill_stream(member: Member, payload: Payload) -> None:
+    member.stream_session = payload["stream_session"]
     member.stream = _unlisted(Stream, payload["stream"])
     if payload["ledger"] is not None:
         cusum = Cusum(*payload["ledger"]["alarm"])

@@ -8,6 +8,8 @@ the states then leave the inducing points behind. With S for the diagonal matrix
 gives the same distribution of the data.
 """
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -19,13 +21,15 @@ def has_free_scale(model: Member, settings: Choices) -> bool:
     """Whether the model is a population in which nothing that the user chose depends on the states' units."""
     if settings.fixed or settings.priors or model.transition.integrators:
         return False
+    if model.has_frozen_part:
+        return False
     likelihood = model.likelihood
     return likelihood.is_population and likelihood.is_rescalable and model.transition.gp.is_rescalable()
 
 
 @torch.no_grad()
-def normalise(model: Member, curvatures: dict[str, Tensor]) -> None:
-    """Divide the states by their standard deviations, in place. The `curvatures` of `LinearMaps` follow."""
+def normalise(model: Member, tables: Iterable[dict[str, Tensor]]) -> None:
+    """Divide the states by their standard deviations, in place. The `tables` of `LinearMaps.curvatures` follow."""
     transition = model.transition
     _, covariance = transition.moments()
     scale = covariance.diagonal().sqrt()
@@ -39,7 +43,11 @@ def normalise(model: Member, curvatures: dict[str, Tensor]) -> None:
         transition.occupied = transition.occupied / torch.cat([scale[None], covariance_scale])
     transition.gp.rescale(_column_scales(scale, transition.state_dim + transition.input_dim), scale)
     model.likelihood.rescale(scale)
+    for curvatures in tables:
+        _rescale_curvatures(curvatures, scale)
 
+
+def _rescale_curvatures(curvatures: dict[str, Tensor], scale: Tensor) -> None:
     for name, curvature in curvatures.items():
         if name == "linear":  # each row of the transition's is weighted by its own entry of Q⁻¹
             curvature = curvature * scale.square()[:, None, None]

@@ -19,6 +19,7 @@ Each departure from the paper has a module:
     priors.py      θ has priors.
     optimiser.py   θ's step is Adam's.
     gauge.py       A population's states are held at unit variance.
+    sessions.py    Each session has an emission of its own, and their transitions are pooled.
     recovery.py    A step whose filter has lost the state goes back to an earlier model.
 
 The Lightning module, the search over starts and online refits all call `Learner.step`.
@@ -35,6 +36,7 @@ from gpssm_torch.data.batch import Batch
 from gpssm_torch.data.series import Series
 from gpssm_torch.gp.posterior import Basis, Posterior
 from gpssm_torch.gp.statistics import Statistics
+from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.smoothers.auxiliary import auxiliary_model
 from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.ssm import parameters
@@ -43,12 +45,12 @@ from gpssm_torch.ssm.protocol import Smoother, Sweep
 from gpssm_torch.ssm.samples import Samples
 from gpssm_torch.svi import gauge
 from gpssm_torch.svi.choices import Choices
-from gpssm_torch.svi.linear import LinearMaps
 from gpssm_torch.svi.natural import NaturalStep
 from gpssm_torch.svi.optimiser import make_adam, set_step_size
 from gpssm_torch.svi.priors import log_prior
 from gpssm_torch.svi.recovery import Recovery
 from gpssm_torch.svi.segments import MANY_TRIALS, Minibatch
+from gpssm_torch.svi.sessions import Emissions, Ranks, mean_of_one_process, pooled
 
 # More samples give η* and the gradient less noise, and each costs an evaluation of the kernel.
 SAMPLED_ROWS = 2000  # a step draws about this many states, in as many paths as that takes
@@ -71,6 +73,15 @@ class Outcome(NamedTuple):
     ess: float  # the mean effective sample size, as a share of the particles
 
 
+class _Draw(NamedTuple):
+    """What one session's sweep gives a step."""
+
+    log_normaliser: Tensor  # weighted to stand for all of the session's rows
+    ess: Tensor
+    samples: Samples
+    all_samples: Samples  # for the linear dynamics
+
+
 class Learner(Generic[Model]):
     """Learns `model` in place. `average` takes a mean over processes, for whatever does not go through autograd."""
 
@@ -78,8 +89,10 @@ class Learner(Generic[Model]):
         self.model = model
         self.smoother = smoother
         self.settings = settings
-        self.average: Callable[[Tensor], Tensor] = _mean_of_one_process
-        self.maps = LinearMaps(model, settings)
+        self.average: Callable[[Tensor], Tensor] = mean_of_one_process
+        self.ranks = Ranks()
+        self.emissions = Emissions(model, settings)
+        self.maps = self.emissions.maps[0]  # any session's would serve for the transition, which they share
         self.recovery = Recovery(model)
         self.gps = [gp for gp in (model.transition.gp, model.likelihood.gp) if gp is not None]
         self.last: Samples | None = None  # those of the latest sound step
@@ -99,22 +112,26 @@ class Learner(Generic[Model]):
         optimizer.zero_grad()
 
         # Sample q*(x), eq. 12.
-        batch = self.model.batch(series, minibatch.windows)
-        sweep = self._smooth(batch, minibatch, seed)
-        outcome = self._outcome(sweep, minibatch, num_rows)
+        parts = minibatch.by_session(series)
+        draws = {session: self._draw(series, session, part, seed) for session, part in self.ranks.share(parts).items()}
+        outcome = self._outcome(list(draws.values()), num_rows)
         if not self.recovery.is_sound(outcome.bound, minibatch):
             return self._recover(outcome, optimizer)
         self.recovery.note_sound_step(outcome.bound, num_rows)
-        samples, all_samples = _arrange_samples(batch, sweep, minibatch)
+        by_session = {session: draw.samples for session, draw in draws.items()}
+        samples = pooled(list(by_session.values()))
         self.last = samples
 
         # Solve the linear parts. Before that, note the prior that η is relative to.
         natural = NaturalStep(self.model, rho, self.average)
-        self.maps.update_transition(all_samples, rho, self.average, learns_first_state(self.model, series, minibatch))
-        self.maps.update_emission(samples, rho, self.average)
+        if not self.model.transition.is_frozen:
+            all_samples = pooled([draw.all_samples for draw in draws.values()])
+            has_trials = learns_first_state(self.model, series, minibatch)
+            self.maps.update_transition(all_samples, rho, self.average, has_trials)
+        self.emissions.update(by_session, rho, self.average, self.ranks.owners(parts))
 
         # η ← η + ρ (η* − η), and with that q(u), the bound as a function of θ.
-        objective = self.step_natural(natural, samples)
+        objective = self.step_natural(natural, samples, by_session)
 
         # θ ← θ + λ ∇L.
         if objective.requires_grad:
@@ -126,10 +143,12 @@ class Learner(Generic[Model]):
         # Express η under the new θ.
         natural.follow_parameters(lambda basis: self._transition_evidence(basis, samples)[0])
         if gauge.has_free_scale(self.model, self.settings):
-            gauge.normalise(self.model, self.maps.curvatures)
+            gauge.normalise(self.model, [maps.curvatures for maps in self.emissions.maps])
         return outcome
 
-    def step_natural(self, natural: NaturalStep, samples: Samples) -> Tensor:
+    def step_natural(
+        self, natural: NaturalStep, samples: Samples, by_session: dict[int, Samples] | None = None
+    ) -> Tensor:
         """Step η towards η*. Returns the terms of eq. 9 that depend on θ, plus θ's log prior, ready for `backward`."""
         emission_gp = self.model.likelihood.gp
         basis = self.model.transition.gp.basis()
@@ -141,17 +160,13 @@ class Learner(Generic[Model]):
 
         transition_terms = rest + optimum.expected_log(q) - q.kl()
         prior_terms = log_prior(self.model, self.gps, self.settings)
+        if emission_basis is None:
+            return transition_terms + prior_terms + self.emissions.bound_terms(by_session or {0: samples})
         return transition_terms + prior_terms + self._step_emission(natural, emission_basis, samples)
 
-    def _step_emission(self, natural: NaturalStep, basis: Basis | None, samples: Samples) -> Tensor | float:
-        """∑ ⟨log p(y[t] | x[t])⟩. A GP emission, which has a `basis`, also pays its KL and steps its own η."""
+    def _step_emission(self, natural: NaturalStep, basis: Basis, samples: Samples) -> Tensor:
+        """∑ ⟨log p(y[t] | x[t])⟩ of a GP emission, less its KL. It also steps its own η."""
         likelihood = self.model.likelihood
-        if basis is None:
-            if not any(parameter.requires_grad for parameter in likelihood.parameters()):
-                return 0.0
-            row_terms, _, _ = likelihood.bound_term(samples, None)
-            return (row_terms * samples.row_weights).sum()
-
         absorbed = natural.absorbed_by_emission(basis)
         q = absorbed.posterior()
         divergence = q.kl()
@@ -160,20 +175,24 @@ class Learner(Generic[Model]):
             natural.step_emission(absorbed, optimum, rho_share)
         return (row_terms * samples.row_weights).sum() - divergence
 
-    def _smooth(self, batch: Batch, minibatch: Minibatch, seed: int) -> Sweep:
-        model = self.model
+    def _draw(self, series: Series, session: int, minibatch: Minibatch, seed: int) -> _Draw:
+        """Sweep one session's part of a step."""
+        model = self.emissions.maps[session].model
+        batch = model.batch(series, minibatch.windows)
         auxiliary = auxiliary_model(model.transition, model.likelihood, batch, model.dtype, self.settings.objective)
         num_paths = KALMAN_PATHS if isinstance(self.smoother, KalmanSmoother) else _num_paths(minibatch)
-        return self.smoother.run(auxiliary, num_paths, seed)
+        sweep = self.smoother.run(auxiliary, num_paths, derive_seed(seed, session) if session else seed)
+        weights = torch.from_numpy(minibatch.weights).to(model.device)
+        log_normaliser = (sweep.log_evidence * weights).sum() + 0 * sweep.states.sum()  # NaN if any state is not finite
+        ess = (sweep.ess * weights).sum() / weights.sum()
+        return _Draw(log_normaliser, ess, *_arrange_samples(batch, sweep, minibatch))
 
-    def _outcome(self, sweep: Sweep, minibatch: Minibatch, num_rows: int) -> Outcome:
+    def _outcome(self, draws: list[_Draw], num_rows: int) -> Outcome:
         """At q*(x) the bound is log Z − KL(q(u) ‖ p(u)), and the filter yields eq. 12's normaliser Z for free."""
-        weights = torch.from_numpy(minibatch.weights).to(self.model.device)
-        log_normaliser = (sweep.log_evidence * weights).sum()
+        log_normaliser = torch.stack([draw.log_normaliser for draw in draws]).sum()
         divergence = sum(gp.posterior().q.kl() for gp in self.gps)
         bound = (log_normaliser - divergence) / num_rows
-        bound = bound + 0 * sweep.states.sum()  # NaN if any state is not finite
-        ess = (sweep.ess * weights).sum() / weights.sum()
+        ess = torch.stack([draw.ess for draw in draws]).mean()
         return Outcome(*self.average(torch.stack([bound, ess])).tolist())  # one wait for the device serves both
 
     def _transition_evidence(self, basis: Basis, samples: Samples) -> tuple[Statistics, Tensor]:
@@ -187,22 +206,25 @@ class Learner(Generic[Model]):
         for log_noise in (self.model.transition.log_noise, *self.model.likelihood.log_noises()):
             if log_noise.requires_grad:
                 log_noise.clamp_(math.log(NOISE_FLOOR), LOG_NOISE_CEILING)
-        if self.maps.partly_fixed:
-            parameters.fix(self.model, self.maps.partly_fixed)
+        for maps in self.emissions.maps:
+            if maps.partly_fixed:
+                parameters.fix(maps.model, maps.partly_fixed)
         for gp in self.gps:
             gp.keep_in_range()
 
     def _recover(self, failed: Outcome, optimizer: Any) -> Outcome:
         """Go back to the last sound model, forget the running averages since, and report that model's bound."""
         bound = self.recovery.roll_back()
-        self.maps.curvatures.clear()
+        for maps in self.emissions.maps:
+            maps.curvatures.clear()
         optimizer.state.clear()
         optimizer.step()  # it has no gradients, but Lightning counts its steps
         return Outcome(bound, failed.ess)
 
     def make_optimizer(self) -> torch.optim.Adam:
         """The optimiser that `step` takes."""
-        wholly_fixed = set(self.maps.fixed) - set(self.maps.partly_fixed)
+        partly_fixed = {name for maps in self.emissions.maps for name in maps.partly_fixed}
+        wholly_fixed = set(self.maps.fixed) - partly_fixed
         return make_adam(self.model, self.gps, wholly_fixed)
 
     @property
@@ -210,11 +232,14 @@ class Learner(Generic[Model]):
         return self.recovery.count
 
     def state_dict(self) -> dict[str, Any]:
-        return {**self.recovery.state_dict(), "curvatures": self.maps.curvatures}
+        first, *further = [maps.curvatures for maps in self.emissions.maps]
+        return {**self.recovery.state_dict(), "curvatures": first, "further_curvatures": further}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.recovery.load_state_dict(state)
-        self.maps.curvatures = dict(state["curvatures"])
+        tables = [state["curvatures"], *state.get("further_curvatures", ())]
+        for maps, curvatures in zip(self.emissions.maps, tables, strict=True):
+            maps.curvatures = dict(curvatures)
 
 
 def learns_first_state(model: Member, series: Series, minibatch: Minibatch) -> bool:
@@ -239,7 +264,3 @@ def _arrange_samples(batch: Batch, sweep: Sweep, minibatch: Minibatch) -> tuple[
         return all_samples, all_samples
     samples = Samples.of(batch, sweep.states[:, :num_paths], sweep.successors[:, :num_paths], weights)
     return samples, all_samples
-
-
-def _mean_of_one_process(value: Tensor) -> Tensor:
-    return value

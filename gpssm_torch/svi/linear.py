@@ -43,9 +43,10 @@ class LinearMaps:
         curvatures: For each map that has taken a step, H (R, F, F).
     """
 
-    def __init__(self, model: Member, settings: Choices) -> None:
+    def __init__(self, model: Member, settings: Choices, fixed: Mapping[str, Any] | None = None) -> None:
+        """For a model of one session. If it is one of several, `fixed` is its share of the settings' values."""
         self.model = model
-        self.fixed = settings.fixed or {}
+        self.fixed = fixed or settings.fixed or {}
         self.stable = settings.stable
         self.curvatures: dict[str, Tensor] = {}
 
@@ -79,6 +80,10 @@ class LinearMaps:
             elif name in held:
                 self.free[map_name][:, columns] = 0
         self.free["linear"][: self.model.transition.integrators] = 0
+        for map_name, free in self.free.items():
+            owner = self.model.transition if map_name == "linear" else self.model.likelihood
+            if owner.is_frozen:
+                free.zero_()
 
     @torch.no_grad()
     def update_transition(
@@ -215,10 +220,10 @@ def _first_state_moments(
 
     It is as if D further trials had begun anywhere, which keeps the covariance of a few trials at full rank.
     """
-    num_trials = len(samples.states)
+    num_trials = average(mean.new_full((), len(samples.states)))  # processes that divide the sessions differ in it
     trials_share = num_trials / (num_trials + len(mean))
     first_states = samples.states[:, :, 0].flatten(0, 1)
-    sampled_second_moment = average(first_states.T @ first_states) / len(first_states)
+    sampled_second_moment = average(first_states.T @ first_states / len(first_states))
     sampled_mean = average(first_states.mean(0))
 
     second_moment = torch.lerp(covariance + mean.outer(mean), sampled_second_moment, trials_share)

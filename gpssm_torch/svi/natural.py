@@ -30,6 +30,7 @@ class NaturalStep:
     def __init__(self, model: Member, rho: float, average: Callable[[Tensor], Tensor]) -> None:
         self.transition = model.transition
         self.emission_gp = model.likelihood.gp
+        self.learns_emission = self.emission_gp is not None and not model.likelihood.is_frozen
         self.rho = rho
         self.average = average
         self.old_basis = self.transition.gp.frozen_basis()
@@ -39,6 +40,8 @@ class NaturalStep:
     def step_transition(self, basis: Basis, optimum: Statistics) -> Whitened:
         """Step towards the `optimum`, which is in the current `basis`. Returns the q(u) to take θ's gradient under."""
         gp = self.transition.gp
+        if self.transition.is_frozen:
+            return gp.variational_strategy.absorbed().posterior()
         if self.rho >= 1:
             self._step(gp, optimum, optimum, self.rho)
             return gp.variational_strategy.absorbed().posterior()
@@ -57,19 +60,21 @@ class NaturalStep:
     def step_emission(self, absorbed: Statistics, optimum: Statistics, rho_share: float) -> None:
         """Step the emission's GP from what it has `absorbed` towards the `optimum`, by this share of ρ."""
         assert self.emission_gp is not None
-        self._step(self.emission_gp, absorbed, optimum, self.rho * rho_share)
+        if self.learns_emission:
+            self._step(self.emission_gp, absorbed, optimum, self.rho * rho_share)
 
     @torch.no_grad()
     def follow_parameters(self, optimum_in: Callable[[Basis], Statistics]) -> None:
         """Bring η up to date after θ's step. `optimum_in` gives the transition's η* in a basis."""
-        gp = self.transition.gp
-        basis = gp.frozen_basis()
-        if self.rho >= 1:
-            gp.variational_strategy.set_optimum(self._over_processes(optimum_in(basis)))
-        else:
-            gp.variational_strategy.set_optimum(self._absorbed_by_transition(basis))
+        if not self.transition.is_frozen:
+            gp = self.transition.gp
+            basis = gp.frozen_basis()
+            if self.rho >= 1:
+                gp.variational_strategy.set_optimum(self._over_processes(optimum_in(basis)))
+            else:
+                gp.variational_strategy.set_optimum(self._absorbed_by_transition(basis))
 
-        if self.emission_gp is not None:
+        if self.emission_gp is not None and self.learns_emission:
             absorbed = self.absorbed_by_emission(self.emission_gp.frozen_basis())
             self.emission_gp.variational_strategy.set_optimum(absorbed)
 

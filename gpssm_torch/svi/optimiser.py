@@ -16,8 +16,8 @@ BACKOFF = 0.7  # each recovery from a lost filter multiplies the step size by th
 
 def make_adam(model: Member, gps: Sequence[SparseGP], fixed: Collection[str]) -> torch.optim.Adam:
     """Over all that is learned but the parameters named in `fixed`. A group's "pace" is its share of the step size."""
-    quantities = parameters.quantities(model)
-    excluded = {id(quantities[name].parameter) for name in fixed}
+    tables = [parameters.quantities(view) for view in model.sessions()]
+    excluded = {id(table[name].parameter) for table in tables for name in fixed}
     if model.physics:
         # Known physics is solved at the start, as the linear part is in each step. Adam's steps would wreck it.
         excluded.update(id(parameter) for parameter in model.physics.parameters())

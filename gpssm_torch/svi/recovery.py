@@ -50,7 +50,8 @@ class Recovery:
         same_rows = self.saved["rows"] == (minibatch.weights == 1).sum()
         if not same_rows:  # bounds on other rows cannot be compared
             return True
-        return bound > self.saved["bound"] - LOST_FALL * self.model.likelihood.output_dim
+        channels = max(session.likelihood.output_dim for session in self.model.sessions())
+        return bound > self.saved["bound"] - LOST_FALL * channels
 
     def note_sound_step(self, bound: float, num_rows: int) -> None:
         """Call this before the step changes the model."""

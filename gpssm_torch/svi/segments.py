@@ -32,18 +32,31 @@ class Minibatch(NamedTuple):
     windows: list[Window]
     weights: np.ndarray
 
+    def by_session(self, series: Series) -> dict[int, "Minibatch"]:
+        """The part of each session that has any windows, by its number."""
+        if series.sessions is None:
+            return {0: self}
+        sessions = np.array([series.sessions.of_trial[window.trial] for window in self.windows])
+        parts = {}
+        for session in np.unique(sessions).tolist():
+            positions = np.flatnonzero(sessions == session)
+            windows = [self.windows[position] for position in positions]
+            longest = max(window.stop - window.start for window in windows)
+            parts[session] = Minibatch(windows, self.weights[positions, :longest])
+        return parts
+
 
 class Segments(NamedTuple):
     """The shape of an SVI step."""
 
     length: int  # the rows that count in a segment
-    number: int  # of segments
+    number: int  # of segments, in each session
     buffer: int  # the rows on either side that are only smoothed
 
 
 def suits_batch(series: Series) -> bool:
-    """Whether every step can afford all the rows."""
-    return len(series.lengths) * max(series.lengths) <= BATCH_ROWS
+    """Whether every step can afford all the rows of each session."""
+    return all(len(part.lengths) * max(part.lengths, default=0) <= BATCH_ROWS for part in series.by_session())
 
 
 def everything(series: Series) -> Minibatch:
@@ -55,9 +68,20 @@ def random_segments(series: Series, shape: Segments, seed: int) -> Minibatch:
     """The minibatch of an SVI step. Many trials that are no longer than a segment are taken whole."""
     lengths = np.array(series.lengths)
     rng = np.random.default_rng(seed)
-    if len(lengths) >= MANY_TRIALS and shape.length >= lengths.max():
-        return _random_trials(lengths, shape.number, rng)
-    return _stratified_segments(lengths, shape, rng)
+    takes_whole_trials = len(lengths) >= MANY_TRIALS and shape.length >= lengths.max()
+    windows = []
+    weights = []
+    for trials in filter(None, series.trials_by_session()):
+        if takes_whole_trials:
+            part = _random_trials(lengths[trials], shape.number, rng)
+        else:
+            part = _stratified_segments(lengths[trials], shape, rng)
+        windows += [window._replace(trial=trials[window.trial]) for window in part.windows]
+        weights.append(part.weights)
+    longest = max(each.shape[1] for each in weights)
+    return Minibatch(
+        windows, np.concatenate([np.pad(each, ((0, 0), (0, longest - each.shape[1]))) for each in weights])
+    )
 
 
 def _within(lengths: np.ndarray) -> np.ndarray:
@@ -115,7 +139,15 @@ def pilot(series: Series) -> Series:
 
 
 def stretches(series: Series, rows: int, pieces: int) -> Series:
-    """About so many `rows`, in at least so many `pieces`, spaced evenly over the observed data."""
+    """About so many `rows`, in at least so many `pieces`, spaced evenly over the observed data of each session."""
+    windows = []
+    for trials, part in zip(series.trials_by_session(), series.by_session(), strict=True):
+        if trials:
+            windows += [window._replace(trial=trials[window.trial]) for window in _stretches(part, rows, pieces)]
+    return series.select(windows)
+
+
+def _stretches(series: Series, rows: int, pieces: int) -> list[Window]:
     # Among many short trials, one long stretch would fill a batch with padding.
     span = int(min(rows // pieces, 2 * np.average(series.lengths), max(series.lengths)))
     windows = _tiles(series, span)
@@ -126,7 +158,7 @@ def stretches(series: Series, rows: int, pieces: int) -> Series:
         usable = _well_observed(series, _at_positions(windows, centres))
         if len(usable) >= wanted:
             break
-    return series.select(_at_positions(usable, np.linspace(0, len(usable) - 1, wanted)))
+    return _at_positions(usable, np.linspace(0, len(usable) - 1, wanted))
 
 
 def _tiles(series: Series, span: int) -> list[Window]:

@@ -23,6 +23,7 @@ from gpssm_torch.training.lightning.quiet import (
     usual_signals,
 )
 from gpssm_torch.training.settings import Settings
+from gpssm_torch.training.starts.sessions import read_for_fit
 
 # Lightning refuses these callbacks unless their flag is on.
 CALLBACK_BY_FLAG = {"enable_checkpointing": pl.callbacks.Checkpoint, "enable_progress_bar": pl.callbacks.ProgressBar}
@@ -95,7 +96,7 @@ def fit(
     if model is not None and (model.record or model.output_names or model.input_names):  # it has read data before
         if time_step is not None and not _has_time_step(model, time_step):
             warn_unused(["time_step"], "the model that was passed keeps its own")
-        data = GPSSMDataModule(model.checked(y, inputs))
+        data = GPSSMDataModule(read_for_fit(model, y, inputs))
     options = _trainer_options(trainer or {}, as_flag("progress", progress))
     with quiet_lightning(), usual_signals():
         pl.Trainer(**options).fit(module, datamodule=data)

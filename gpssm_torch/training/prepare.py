@@ -15,6 +15,7 @@ from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adapted, build
 from gpssm_torch.training.starts.checks import check_trainable, require_step_memory
 from gpssm_torch.training.starts.search import LoopSetup, search_for_start
+from gpssm_torch.training.starts.sessions import with_sessions
 
 MOST_SUSPECTS = 20  # warnings about the data. More would bury the others
 
@@ -28,7 +29,11 @@ def prepare(
     notify: Callable[[str], None],
 ) -> tuple[FitPlan, LoopSetup]:
     """The plan, and what the loop begins with. That model has its `delay`, and a new record."""
-    template = None if given is None else adapted(given, settings)
+    template = None
+    new_sessions: list[int] = []
+    if given is not None:
+        extended, new_sessions = with_sessions(given, series)
+        template = adapted(extended, settings)
     notes = check_trainable(series)
     require_step_memory(settings, series)
     request = request_for(series, settings, template, unused_settings)
@@ -48,8 +53,13 @@ def prepare(
         notify,
         brief=plan.brief_search,
         most_states=plan.most_states,
+        new_sessions=new_sessions,
     )
     model = setup.model
+    for note in model.record["notes"]:
+        notes.append(note)
+        warnings.warn(note, stacklevel=2)
+    held_still = model.record.get("held_still")
     model.delay = findings.delay
     model.record = {
         "start": model.record["start"],
@@ -57,6 +67,8 @@ def prepare(
         "notes": notes,
         "plan": plan.to_record(),
     }
+    if held_still:
+        model.record["held_still"] = held_still
     return plan, setup
 
 

@@ -13,10 +13,11 @@ from gpssm_torch.data.series import Series
 from gpssm_torch.data.warp import Warp
 from gpssm_torch.gp.laplace import LaplacePosterior
 from gpssm_torch.gp.posterior import Posterior
-from gpssm_torch.gp.sparse import DoubleModule, SparseGP
+from gpssm_torch.gp.sparse import SparseGP
 from gpssm_torch.gp.statistics import Statistics
 from gpssm_torch.runtime.checks import require_count
 from gpssm_torch.runtime.memory import require_memory
+from gpssm_torch.ssm.freezing import Freezable
 from gpssm_torch.ssm.quantities import Quantity
 from gpssm_torch.ssm.readout import Readout
 from gpssm_torch.ssm.samples import Samples
@@ -47,7 +48,7 @@ class Observations(Protocol):
         """log p(y[t] | x) in the user's units: (B, N, D) -> (B, N), or (B, T, N, D) -> (B, T, N) for a slice."""
 
 
-class Likelihood(DoubleModule, ABC):
+class Likelihood(Freezable, ABC):
     """p(y | x) for E channels. States arrive in standard units, and `scaler` standardises the outputs.
 
     Only the abstract methods are required. The others answer for a likelihood about which nothing more is known.

@@ -19,6 +19,7 @@ from gpssm_torch.training.lightning import resume
 from gpssm_torch.training.lightning.datamodule import GPSSMDataModule
 from gpssm_torch.training.plan import FitPlan
 from gpssm_torch.training.settings import Settings
+from gpssm_torch.training.starts.sessions import hold_still
 
 TRAINING_KEY = "gpssm_training"
 # These would name classes for LightningCLI to import, and opening a file must run no code.
@@ -68,6 +69,8 @@ def read(checkpoint: dict[str, Any], settings: Settings) -> Run:
 def read_to_resume(checkpoint: dict[str, Any], settings: Settings, data: GPSSMDataModule) -> Run:
     """The same, after checking that the settings and the data are the run's. A higher `max_steps` can extend it."""
     model = _read_model(checkpoint, settings)
+    if data.series.sessions is not None and len(model.known_sessions) == 1:  # 0.2.0 took padded trials as one session
+        data.use(data.undivided())
     if not holdout.is_training_data(model, data.series):
         raise ValueError("The checkpoint was trained on other data. Resume with the run's config.yaml.")
     with damage_reported():
@@ -119,7 +122,8 @@ def _reopen(run: Run) -> None:
     """The loop goes on, so whatever came after it is void."""
     run.finished = False
     run.stage_state = None
-    if run.model.likelihood.readout is not None:
+    hold_still(run.model, True)
+    if any(session.likelihood.readout is not None for session in run.model.sessions()):
         run.model.forget_validation()
         run.model.record.pop("co_smoothing", None)
     run.model.stream = None

@@ -8,6 +8,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 
+from gpssm_torch.data.arrays import columns_differ
 from gpssm_torch.data.clock import Step
 from gpssm_torch.data.intake import as_series
 from gpssm_torch.data.series import Conventions, Series
@@ -72,11 +73,31 @@ class GPSSMDataModule(pl.LightningDataModule):
         self.refit = as_flag("refit", refit)
         self._source = (y, inputs)
         self._step = None if time_step is None else Step.chosen(time_step)
+        self._is_divided = False
         self.facts: Record = {}  # about the data, for the model's record
 
     @cached_property
     def series(self) -> Series:
-        return as_series(*self._source, conventions=Conventions(step=self._step))
+        """As the last fit has divided them into sessions."""
+        return self.read()
+
+    def read(self, by_columns: bool | None = None) -> Series:
+        """The data, in which trials whose columns differ are sessions, unless `by_columns` is False."""
+        y, inputs = self._source
+        if by_columns is None:
+            by_columns = columns_differ(y)
+        return as_series(y, inputs, conventions=Conventions(step=self._step), by_columns=by_columns)
+
+    def use(self, series: Series) -> None:
+        """Take the same data, divided into other sessions."""
+        self.series = series
+        self._is_divided = series.sessions is not None
+        for name in ("split", "training_series"):
+            vars(self).pop(name, None)
+
+    def undivided(self) -> Series:
+        """The data as they were before any fit divided them."""
+        return self.read() if self._is_divided else self.series
 
     @cached_property
     def split(self) -> Split:

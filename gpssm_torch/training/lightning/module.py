@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
+from gpssm_torch.online.sessions import begin_stream
 from gpssm_torch.runtime.ambient import usual_settings
 from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import among_ranks, single_threaded_math
@@ -21,9 +22,9 @@ from gpssm_torch.storage.payload import damage_reported
 from gpssm_torch.svi import segments
 from gpssm_torch.svi.learner import Learner
 from gpssm_torch.svi.schedule import HANDOVER_TOLERANCE, Schedule
+from gpssm_torch.svi.sessions import Ranks
 from gpssm_torch.training.lightning import checkpoints, records, scoring
 from gpssm_torch.training.lightning.datamodule import EPOCH, GPSSMDataModule, watched_scores
-from gpssm_torch.training.lightning.stream import start_stream
 from gpssm_torch.training.plan import FitPlan
 from gpssm_torch.training.plan.omissions import announce
 from gpssm_torch.training.plan.unused import unused_settings
@@ -33,6 +34,7 @@ from gpssm_torch.training.selection.stage import Stage
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import with_physics
 from gpssm_torch.training.starts.checks import collapses
+from gpssm_torch.training.starts.sessions import find_sessions, hold_still
 from gpssm_torch.training.starts.smoother_choice import asks_for_particles, predictive_smoother, users_smoother
 
 MAIN_STREAM = 0  # of random numbers. The search for a start has another
@@ -86,7 +88,9 @@ class GPSSMModule(pl.LightningModule):
             raise ValueError('Apple\'s GPU has no float64, which the model needs. Give the Trainer accelerator="cpu".')
         self._needs_start = stage == "fit"
         if stage == "fit":
-            self.settings = with_physics(self.settings, self._data.training_series, self._given)
+            data = self._data
+            data.use(find_sessions(data.read, data.undivided(), self.settings, self._given))
+            self.settings = with_physics(self.settings, data.training_series, self._given)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Lightning's first call to the module after it has restored any checkpoint, which makes a search needless."""
@@ -130,6 +134,7 @@ class GPSSMModule(pl.LightningModule):
     def on_train_start(self) -> None:
         if self.trainer.world_size > 1:
             self.learner.average = self._mean_over_ranks
+            self.learner.ranks = Ranks(self.global_rank, self.trainer.world_size)
 
     def _mean_over_ranks(self, value: Tensor) -> Tensor:
         return self.trainer.strategy.reduce(value.contiguous().clone(), reduce_op="mean")
@@ -179,14 +184,15 @@ class GPSSMModule(pl.LightningModule):
         shape = self._segments
         if shape is None:
             return segments.everything(series)
-        if not self.settings.num_segments:  # the ranks share a step's rows, so that it gets shorter
+        divides_sessions = self.learner.ranks.divide(sum(map(bool, series.trials_by_session())))
+        if not self.settings.num_segments and not divides_sessions:  # the ranks share a step's rows, to shorten it
             shape = shape._replace(number=max(2, math.ceil(shape.number / self.trainer.world_size)))
         return segments.random_segments(series, shape, seed)
 
     @torch.no_grad()
     def _set_coverage(self) -> None:
         """Note where the states of the last step lay."""
-        if self.learner.last is not None:
+        if self.learner.last is not None and not self.model.transition.is_frozen:
             transition = self.model.transition
             transition.set_coverage(self.learner.last.z)
             transition.coverage.copy_(self.learner.average(transition.coverage))
@@ -261,7 +267,8 @@ class GPSSMModule(pl.LightningModule):
         records.add_notes(self.model, collapses(self.model, series))
         if self._data.split.held and not self.schedule.has_all_rows:
             self.model.record["holdout"] = scoring.held_out(self.model, self._data)
-        start_stream(self.model, series, self._undelayed_series, self.settings.seed)
+        hold_still(self.model, False)
+        begin_stream(self.model, series, self._undelayed_series, self.settings.seed)
         self.model.zero_grad()
         self.finished = True
         self._stage = None

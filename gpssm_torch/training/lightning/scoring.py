@@ -1,11 +1,12 @@
 """A model's scores and predictions on a data module."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
 from gpssm_torch.evaluation import holdout
-from gpssm_torch.inference.estimates import estimate_states
 from gpssm_torch.inference.sweeps import Diverged
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.threads import single_threaded_math
@@ -42,5 +43,5 @@ def after_fit(model: GPSSM, data: GPSSMDataModule) -> Scores:
 def smoothed_outputs(model: GPSSM, data: GPSSMDataModule) -> list[Tensor]:
     """For each trial, the observation mean (T, E)."""
     series, _ = data.for_model(model)
-    estimates = estimate_states(model.mixture, series, model.smoother, SMOOTHED_PATHS, 0, False)
+    estimates: Any = model.smooth(replace(series, layout="list", labels=None), num_samples=SMOOTHED_PATHS, seed=0)
     return [estimate.observation_mean for estimate in estimates]

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpssm_torch.data.sessions import split_padded
 from gpssm_torch.training.plan import obstacles
 from gpssm_torch.training.plan.omissions import Omission
 from gpssm_torch.training.plan.request import Request
@@ -14,6 +15,7 @@ from gpssm_torch.training.plan.seasonality import clear_period
 from gpssm_torch.training.plan.surveys import DEAD_TIMES, TRANSFORM, Findings
 from gpssm_torch.training.selection.pool import StagePlan
 from gpssm_torch.training.settings import Settings
+from gpssm_torch.training.starts.sessions import obstacle_to_sessions
 
 
 def _validation(request: Request, findings: Findings, stage: StagePlan | None) -> Omission | None:
@@ -97,6 +99,27 @@ def _learning_physics(request: Request, findings: Findings, stage: StagePlan | N
     return Omission("learning the physics", reason, note=note)
 
 
+def _sessions(request: Request, findings: Findings, stage: StagePlan | None) -> Omission | None:
+    series = request.series
+    if series.sessions is not None or request.is_refit or "emission_matrix" in (request.settings.fixed or {}):
+        return None  # the states have a meaning already
+    found = split_padded(series, np.ones(series.output_dim, bool)).sessions
+    reason = obstacle_to_sessions(request.model.likelihood, request.settings)
+    if found is None or reason is None:
+        return None
+    note = (
+        f"The channels fall into {len(found.known)} groups that no trial observes together. They are not aligned as "
+        f"sessions, because {reason}, so one group's states may be a mirror image of another's."
+    )
+    return Omission("sessions", reason, note=note)
+
+
+def _learning_dynamics(request: Request, findings: Findings, stage: StagePlan | None) -> Omission | None:
+    if "transition" in request.model.record.get("held_still", ()):
+        return Omission("learning the dynamics", "sessions that depend on them are absent from these data")
+    return Omission("learning the dynamics", "the transition is frozen") if request.model.transition.is_frozen else None
+
+
 FEATURES: tuple[Callable[[Request, Findings, StagePlan | None], Omission | None], ...] = (
     _validation,
     _members,
@@ -105,6 +128,8 @@ FEATURES: tuple[Callable[[Request, Findings, StagePlan | None], Omission | None]
     _dead_times,
     _tuning_curves,
     _learning_physics,
+    _sessions,
+    _learning_dynamics,
 )
 
 

@@ -18,6 +18,7 @@ FEWEST_UNITS = 8
 FEWEST_BINS = 200
 
 PAPER_ALONE = "refine=False gives the paper's model alone"
+FROZEN = "part of the model is frozen"
 NOT_REAL = "the likelihood is not for real values"
 STATES_ARE_CHANNELS = "with as many states as channels, the states are the channels"
 TOO_MANY_CHANNELS = "there are too many channels"
@@ -57,6 +58,8 @@ def to_plant_candidates(request: Request) -> str | None:
         return PAPER_ALONE
     if not request.has_real_outputs:
         return NOT_REAL
+    if request.model.has_frozen_part:
+        return FROZEN
     return request.obstacle_to_descent
 
 
@@ -85,6 +88,10 @@ def to_tuning_curves(request: Request) -> str | None:
         return "the channels are not counts that outnumber the states"
     if not request.settings.refine:
         return PAPER_ALONE
+    if request.model.likelihood.is_frozen:
+        return "the likelihood is frozen"
+    if series.sessions is not None:
+        return "there are several sessions"
     if request.settings.members == 1:
         return "members=1 gives a single model"
     if series.output_dim < FEWEST_UNITS:
@@ -140,6 +147,8 @@ def to_transform_survey(request: Request) -> str | None:
 def to_learning_physics(request: Request) -> str | None:
     """Its parameters are fitted in the search for a start, by a Kalman filter's likelihood, and never again."""
     model = request.model
+    if model.has_frozen_part:
+        return FROZEN
     if request.is_refit:
         return "a model that has been trained gets no new start"
     if model.likelihood.start != "linear":

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from gpssm_torch.data.series import Series, column_moments
+from gpssm_torch.data.series import Series, all_names, column_moments, total_width
 from gpssm_torch.data.warp import Warp
 from gpssm_torch.model import GPSSM
 from gpssm_torch.ssm import parameters
@@ -17,6 +17,7 @@ from gpssm_torch.ssm.likelihoods.gp import GP_FAMILIES, GPLikelihood
 from gpssm_torch.ssm.likelihoods.linear import LinearLikelihood
 from gpssm_torch.ssm.likelihoods.mixed import family_of_each
 from gpssm_torch.ssm.likelihoods.module import ModuleLikelihood
+from gpssm_torch.ssm.likelihoods.sessions import SessionLikelihood
 from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.svi.segments import BATCH_ROWS
 from gpssm_torch.training.settings import Settings
@@ -46,6 +47,30 @@ def default_inducing(gp_input_dim: int, num_rows: int, coarse: bool) -> int:
     return int(max(FEWEST_INDUCING, min(wanted, num_rows / ROWS_PER_INDUCING)))
 
 
+def for_channels(pattern: Likelihood, family: str | list[str], output_dim: int) -> Likelihood:
+    """An untrained linear likelihood like the `pattern`, for other channels."""
+    form: dict[str, Any] = pattern.stored_form() | {"family": family}
+    return LinearLikelihood(pattern.state_dim, output_dim, pattern.input_dim, **form)
+
+
+def build_likelihood(settings: Settings, series: Series, state_dim: int) -> Likelihood:
+    """With sessions, it has a part for each, unless it is of a kind that cannot."""
+    if series.sessions is None:
+        return _build_likelihood(settings, series, state_dim)
+    known = series.sessions.known
+    no_rows = np.empty((0, total_width(known)))
+    every_channel = replace(series, outputs=[no_rows], output_names=all_names(known, distinct=False), sessions=None)
+    whole = _build_likelihood(settings, every_channel, state_dim)
+    if type(whole) is not LinearLikelihood:
+        return whole
+    family = whole.stored_form()["family"]
+    parts = []
+    for session in known:
+        its_family = family if isinstance(family, str) else [family[column] for column in session.columns]
+        parts.append(for_channels(whole, its_family, len(session.columns)))
+    return SessionLikelihood(parts, known)
+
+
 def _build_likelihood(settings: Settings, series: Series, state_dim: int) -> Likelihood:
     choice = settings.likelihood
     if isinstance(choice, Likelihood):
@@ -70,7 +95,7 @@ def _has_slow_history(settings: Settings) -> bool:
 
 def build(settings: Settings, series: Series, state_dim: int) -> GPSSM:
     """The model that the settings describe, with no units and no parameters fitted yet."""
-    likelihood = _build_likelihood(settings, series, state_dim)
+    likelihood = build_likelihood(settings, series, state_dim)
     num_inducing = settings.num_inducing
     if not num_inducing:
         num_inducing = default_inducing(state_dim + series.input_dim, sum(series.lengths), coarse=likelihood.counts)
@@ -132,19 +157,31 @@ def _warp(series: Series, powers: np.ndarray) -> Warp | None:
 
 
 def adopt_units(model: GPSSM, series: Series, settings: Settings) -> None:
-    """Check the data against the model, and take the data's names and scales."""
+    """Check the data against the model, and take the data's names and scales. What is frozen keeps its own."""
     model.checked(series, None)
     model.output_names = series.output_names
+    for view, part in zip(model.sessions(), series.by_session(), strict=True):
+        if part.lengths and not view.likelihood.is_frozen:
+            adopt_output_units(view.likelihood, part, settings)
+    if model.transition.is_frozen:
+        return
     model.input_names = series.input_names
     model.transition.conventions = series.conventions
-    if isinstance(settings.transform, list) and model.likelihood.start in ("linear", "gp"):
-        model.likelihood.warp = _warp(series, np.array(settings.transform, float))
-    model.likelihood.adapt(series)
+    if model.has_frozen_part:  # a likelihood's weights are on the inputs in the units that the model has now
+        return
     input_moments = column_moments(series.inputs)
     model.transition.input_scaler.set(input_moments.mean, input_moments.std)
     if keeps_origin(settings):
-        model.likelihood.scaler.loc.zero_()
         model.transition.input_scaler.loc.zero_()
+
+
+def adopt_output_units(likelihood: Likelihood, series: Series, settings: Settings) -> None:
+    """For one session."""
+    if isinstance(settings.transform, list) and likelihood.start in ("linear", "gp"):
+        likelihood.warp = _warp(series, np.array(settings.transform, float))
+    likelihood.adapt(series)
+    if keeps_origin(settings):
+        likelihood.scaler.loc.zero_()
 
 
 def keeps_origin(settings: Settings) -> bool:
@@ -154,15 +191,19 @@ def keeps_origin(settings: Settings) -> bool:
 
 
 @torch.no_grad()
-def adapted(given: GPSSM, settings: Settings) -> GPSSM:
-    """A copy of the user's model, on the CPU, with what is `fixed` in place. Without a record, it is a template."""
-    model = copy.deepcopy(given).cpu()
+def adapted(model: GPSSM, settings: Settings) -> GPSSM:
+    """Put what is `fixed` into a copy of the user's model, in place. Without a record, it is a template."""
+    model.session_number = None
+    model.notice_freezing()
     model.forget_validation()
-    quantities = parameters.quantities(model, settings.priors)
-    for name in settings.priors or ():
-        parameter = quantities[name].parameter
-        if parameter is not None:
-            parameter.requires_grad_(True)  # an earlier fit may have fixed it
+    for view in model.sessions():
+        frozen = [module for module in (view.transition, view.likelihood) if module.is_frozen]
+        held = {id(parameter) for module in frozen for parameter in module.parameters()}
+        quantities = parameters.quantities(view, settings.priors)
+        for name in settings.priors or ():
+            parameter = quantities[name].parameter
+            if parameter is not None and id(parameter) not in held:
+                parameter.requires_grad_(True)  # an earlier fit may have fixed it
     if not model.record:
         return model
 
@@ -174,6 +215,8 @@ def adapted(given: GPSSM, settings: Settings) -> GPSSM:
     if not all(torch.allclose(before[name], after[name], rtol=1e-9, atol=1e-12) for name in defining):
         # The states now mean something else, so what was learned about them is void.
         model.record = {}
+        if model.transition.is_frozen:
+            return model
         strategy = model.transition.gp.variational_strategy
         strategy.set_optimum(strategy.absorbed().scaled(0))
         model.transition.state_scaler.loc.zero_()

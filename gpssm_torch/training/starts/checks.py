@@ -31,7 +31,10 @@ def _check_shape(series: Series) -> None:
             "Time must run down the rows, in the shape (T, E)."
         )
     if series.output_dim > MOST_CHANNELS:
-        raise ValueError(f"y has {series.output_dim} channels, and the limit is {MOST_CHANNELS}. Is it transposed?")
+        subject = "y" if series.sessions is None else "A session of y"
+        raise ValueError(
+            f"{subject} has {series.output_dim} channels, and the limit is {MOST_CHANNELS}. Is it transposed?"
+        )
     if series.input_dim > MOST_CHANNELS:
         raise ValueError(f"inputs has {series.input_dim} columns, and the limit is {MOST_CHANNELS}. Is it transposed?")
 
@@ -50,18 +53,32 @@ def _require_regression_memory(series: Series) -> None:
 
 def check_trainable(series: Series) -> list[str]:
     """Raise if nothing can be learned from these data. Return warnings about what is odd in them."""
-    observed = column_moments(series.outputs).observed
     _check_shape(series)
     _require_regression_memory(series)
+    if series.sessions is None:
+        return _check_observed(series)
+    notes = []
+    for number, part in enumerate(series.by_session()):
+        if part.lengths:
+            notes += _check_observed(part, f"Session {number} of y")
+    return notes
+
+
+def _check_observed(series: Series, subject: str = "y") -> list[str]:
+    observed = column_moments(series.outputs).observed
     if observed.sum() == 0:
-        raise ValueError("y is all NaN: there is nothing observed to learn from.")
+        raise ValueError(f"{subject} is all NaN: there is nothing observed to learn from.")
     if observed.sum() < FEWEST_ROWS:
-        raise ValueError(f"y has {observed.sum():.0f} observed value(s), the rest NaN, and needs {FEWEST_ROWS}.")
+        raise ValueError(
+            f"{subject} has {observed.sum():.0f} observed value(s), the rest NaN, and needs {FEWEST_ROWS}."
+        )
 
     absent = [channel_label(series, channel) for channel in np.flatnonzero(observed == 0).tolist()]
     if not absent:
         return []
     note = f"Channel(s) {absent} are never observed, so their predictions mean nothing."
+    if subject != "y":
+        note = f"{subject}: {note}"
     warnings.warn(note, stacklevel=2)
     return [note]
 

@@ -174,19 +174,20 @@ def factors(counts: Trials, size: int) -> Start:
     return Start("factor analysis", states, _independent_dynamics(persistence))
 
 
-def ample_size(counts: Trials) -> int:
-    """More states than a population needs: the prior on the loadings switches off the rest.
-
-    A component counts if it is larger than the largest that is left when each unit is shifted in time by itself.
-    """
+def num_components(counts: Trials) -> int:
+    """Those that are larger than the largest that is left when each unit is shifted in time by itself."""
     rows = np.concatenate(_lightly_smoothed(_deviations(counts)))
     rows = rows / (rows.std(0) + 1e-9)
     rng = np.random.default_rng(0)
     shuffled = np.stack([np.roll(unit, rng.integers(len(rows))) for unit in rows.T], 1)
     largest_by_chance = np.linalg.eigvalsh(shuffled.T @ shuffled)[-1]
-    num_components = (np.linalg.eigvalsh(rows.T @ rows) > largest_by_chance).sum()
-    wanted = SPARE_STATES + STATES_PER_COMPONENT * num_components
-    return int(min(wanted, MOST_FOUND_STATES, rows.shape[1] // UNITS_PER_STATE))
+    return int((np.linalg.eigvalsh(rows.T @ rows) > largest_by_chance).sum())
+
+
+def ample_size(counts: Trials) -> int:
+    """More states than a population needs: the prior on the loadings switches off the rest."""
+    wanted = SPARE_STATES + STATES_PER_COMPONENT * num_components(counts)
+    return int(min(wanted, MOST_FOUND_STATES, counts[0].shape[1] // UNITS_PER_STATE))
 
 
 def count_starts(counts: Trials, size: int, second_order: bool) -> Iterator[Start]:

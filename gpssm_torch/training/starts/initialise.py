@@ -4,12 +4,15 @@ The guess is first put into the coordinates that the model demands. It then stan
 part of the model is fitted to it by regression.
 """
 
+import copy
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from gpssm_torch.data.batch import Batch
+from gpssm_torch.data.lags import Trials
 from gpssm_torch.gp.placement import place_gp
 from gpssm_torch.model import GPSSM
 from gpssm_torch.ssm import parameters
@@ -24,6 +27,7 @@ from gpssm_torch.training.starts.real import Start
 LEAST_SMOOTHED_NOISE = 0.03  # smoothing hides the process noise
 SMOOTHED_GP_SHARE = 0.1  # of that noise, as the variance of a GP about which nothing is known yet
 OBSERVED_PROCESS_SHARE = 0.5  # raw observations bring the sensor's noise along
+UNREAD_SHARE = 0.05  # of an emission's largest singular value. Inverting a smaller one would amplify noise
 GAP_WEIGHT = 1e-3  # bridged gaps look like perfectly predictable stretches, so they count for next to nothing
 
 
@@ -156,22 +160,70 @@ def initialise(model: GPSSM, batch: Batch, start: Start, settings: Settings) -> 
     """Set every parameter that is not fixed, in place, from a start's states on a batch of whole trials."""
     transition = model.transition
     fixed = settings.fixed or {}
-    length = max(batch.lengths)
-    padded = [np.pad(trial, ((0, length - len(trial)), (0, 0)), "edge") for trial in start.states]
     observed = (~batch.outputs.isnan()).any(-1)
-    states = _in_model_coordinates(torch.from_numpy(np.stack(padded)), model, batch, observed, settings)
+    if model.likelihood.is_frozen and model.likelihood.map_name:
+        states = _through_frozen_emission(start.states, model, batch, settings)
+        start = start._replace(dynamics=None)  # they were those of the guess's own coordinates
+    else:
+        states = _in_model_coordinates(_stacked(start.states), model, batch, observed, settings)
     parameters.fix(model, fixed)
 
-    in_trial = torch.arange(length) < torch.tensor(batch.lengths).unsqueeze(1)
     next_observed = torch.cat([observed[:, 1:], observed[:, -1:]], 1)
-    step_weights = in_trial * ((observed & next_observed).double() + GAP_WEIGHT)
+    step_weights = _in_trial(batch) * ((observed & next_observed).double() + GAP_WEIGHT)
     paths = states.unsqueeze(1)
     samples = Samples.of(batch, paths, paths[:, :, 1:], step_weights)
     maps = LinearMaps(model, settings)
     _fit_transition(transition, maps, samples, start)
+    if not model.likelihood.is_frozen:
+        _fit_likelihood(model, maps, batch, states)
 
-    row_samples = samples._replace(row_weights=in_trial.double().unsqueeze(1))
+
+@torch.no_grad()
+def initialise_likelihood(model: GPSSM, batch: Batch, states: Trials, settings: Settings) -> None:
+    """Set the likelihood alone, from standardised `states` that are in the transition's coordinates already."""
+    if model.likelihood.map_name:
+        model.likelihood.get_buffer(model.likelihood.map_name).zero_()
+    parameters.fix(model, settings.fixed or {})
+    _fit_likelihood(model, LinearMaps(model, settings), batch, _stacked(states))
+
+
+def _stacked(trials: Trials) -> Tensor:
+    """(B, T, D), with each trial's last row repeated."""
+    length = max(len(trial) for trial in trials)
+    return torch.from_numpy(np.stack([np.pad(trial, ((0, length - len(trial)), (0, 0)), "edge") for trial in trials]))
+
+
+def _in_trial(batch: Batch) -> Tensor:
+    """(B, T): the rows that are no padding."""
+    return torch.arange(max(batch.lengths)) < torch.tensor(batch.lengths).unsqueeze(1)
+
+
+def _fit_likelihood(model: GPSSM, maps: LinearMaps, batch: Batch, states: Tensor) -> None:
+    transition = model.transition
+    paths = states.unsqueeze(1)
+    samples = Samples.of(batch, paths, paths[:, :, 1:], _in_trial(batch).double())
     process_noise = pad(transition.log_noise.exp(), (transition.integrators, 0))
-    model.likelihood.begin(
-        row_samples, lambda: maps.update_emission(row_samples, 1.0, _unreduced), process_noise, fixed
-    )
+    model.likelihood.begin(samples, lambda: maps.update_emission(samples, 1.0, _unreduced), process_noise, maps.fixed)
+
+
+def _through_frozen_emission(guess: Trials, model: GPSSM, batch: Batch, settings: Settings) -> Tensor:
+    """The states (B, T, D) at which the frozen emission predicts what a free one does at the `guess`.
+
+    The last guessed states fill the directions that it does not read.
+    """
+    size = model.transition.state_dim
+    free = copy.deepcopy(model)
+    free.likelihood.requires_grad_(True)
+    free.transition.requires_grad_(False)
+    initialise_likelihood(free, batch, guess, settings)
+    weights = model.likelihood.get_buffer("weights")
+    free_weights = free.likelihood.get_buffer("weights")
+
+    states = _stacked(guess)
+    known = pad(batch.inputs, (0, 1), value=1.0)
+    columns = slice(size, size + known.shape[-1])
+    predictors = states @ free_weights[:, :size].T + known @ (free_weights - weights)[:, columns].T
+    matrix = weights[:, :size]
+    rank = int(torch.linalg.matrix_rank(matrix, rtol=UNREAD_SHARE))
+    null_space = torch.linalg.svd(matrix).Vh[rank:]
+    return predictors @ torch.linalg.pinv(matrix, rtol=UNREAD_SHARE).T + states[..., rank:] @ null_space

@@ -10,8 +10,8 @@ compared by that bound for each row, less the Bayesian information criterion's c
 
 import copy
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -26,6 +26,7 @@ from gpssm_torch.runtime.seeds import derive_seed
 from gpssm_torch.runtime.threads import parallel_map, stop_flag
 from gpssm_torch.smoothers.kalman import KalmanSmoother
 from gpssm_torch.smoothers.parallel import ParallelSmoother
+from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.record import StartRecord
 from gpssm_torch.ssm.transition import Transition
@@ -33,7 +34,8 @@ from gpssm_torch.svi import segments
 from gpssm_torch.svi.learner import Learner
 from gpssm_torch.svi.recovery import TrainingError
 from gpssm_torch.training.settings import Settings
-from gpssm_torch.training.starts.build import adopt_units, build
+from gpssm_torch.training.starts.attach import Reference, attach, opening_rows
+from gpssm_torch.training.starts.build import adopt_output_units, adopt_units, build
 from gpssm_torch.training.starts.counts import ample_size, count_starts, units_of
 from gpssm_torch.training.starts.initialise import initialise
 from gpssm_torch.training.starts.known import knows_dynamics, start_from_known
@@ -180,11 +182,7 @@ class _Search:
 
     def from_guesses(self, template: GPSSM) -> list[_Contender]:
         """A copy of the untrained `template` for each first guess of the states."""
-        smoother_name = smoother_names(template, self.settings)[0]
-        if smoother_name == "variational":  # it starts from the Kalman smoother, which is quicker
-            smoother_name = "kalman"
-        smoother = make_smoother(smoother_name, self.settings, template.transition.integrators)
-
+        smoother = _first_smoother(template, self.settings)
         contenders = []
         for start in self.starts(template):
             model = copy.deepcopy(template)
@@ -219,11 +217,12 @@ class _Search:
 
     def best_start(self, template: GPSSM, compared: bool = False) -> _Contender:
         """A lone start is trained only if it is to be `compared` with other dimensions."""
-        adopt_units(template, self.series, self.settings)
+        if template.session_number is None:  # a session has the units of the whole model
+            adopt_units(template, self.series, self.settings)
         state_dim = template.transition.state_dim
         self.notify(f"trying starts with {state_dim} state(s)")
         contenders = self.from_guesses(template)
-        if knows_dynamics(template, self.settings):
+        if knows_dynamics(template, self.settings) and not template.has_frozen_part:
             self.notify("fitting what is not fixed")
             contenders = self.with_known_dynamics(contenders)
         if len(contenders) == 1 and not compared:
@@ -298,6 +297,91 @@ class _Search:
         return max(ranked, key=lambda contender: contender.log_density(self.pilot))
 
 
+def _session_search(model: GPSSM, series: Series, session: int, settings: Settings) -> _Search:
+    """On the opening rows of one session, with its share of what is fixed."""
+    fixed = parameters.by_session(model, settings.fixed or {})[session]
+    pilot = opening_rows(series.by_session()[session])
+    return _Search(pilot, replace(settings, fixed=dict(fixed) or None), lambda _: None, False, None)
+
+
+def _first_smoother(model: GPSSM, settings: Settings) -> Smoother:
+    """The one that tries the starts."""
+    name = smoother_names(model, settings)[0]
+    if name == "variational":  # it starts from the Kalman smoother, which is quicker
+        name = "kalman"
+    return make_smoother(name, settings, model.transition.integrators)
+
+
+def attach_sessions(
+    model: GPSSM, series: Series, numbers: Sequence[int], settings: Settings, notify: Callable[[str], None]
+) -> list[str]:
+    """Start these sessions' likelihoods under the model's dynamics. Returns notes on those that may not be aligned.
+
+    The busiest of the other sessions that have trials shows what each condition does to the states.
+    """
+    views = model.sessions()
+    parts = series.by_session()
+    smoother = _first_smoother(model, settings)
+    started = [number for number, part in enumerate(parts) if part.lengths and number not in numbers]
+    reference = None
+    if started:
+        first = _busiest(model, series, started)
+        reference = Reference.of(views[first], opening_rows(parts[first]), smoother)
+
+    unaligned: dict[str, list[int]] = {}
+    for number in numbers:
+        notify(f"aligning session {number}")
+        adopt_output_units(views[number].likelihood, parts[number], settings)
+        search = _session_search(model, series, number, settings)
+        reason = attach(views[number], search.pilot, search.starts(views[number]), reference, smoother, search.settings)
+        if reason is not None and model.likelihood.counts:
+            unaligned.setdefault(reason, []).append(number)
+    return [
+        f"Session(s) {sessions} could not be aligned: {reason}. Do not compare their states with those of others."
+        for reason, sessions in unaligned.items()
+    ]
+
+
+def _busiest(model: GPSSM, series: Series, numbers: Sequence[int]) -> int:
+    """The session that says most about the states, as far as the number of its spikes tells."""
+    parts = series.by_session()
+    views = model.sessions()
+
+    def num_spikes(number: int) -> float:
+        return sum(map(np.nansum, units_of(opening_rows(parts[number]).outputs, views[number].likelihood)))
+
+    return max(numbers, key=num_spikes)
+
+
+def _shared_state_dim(series: Series, settings: Settings) -> int:
+    """Enough for the session that needs most."""
+    if settings.implied_state_dim != "auto":
+        return int(settings.implied_state_dim)
+    sessions = zip(build(settings, series, 2).sessions(), series.by_session(), strict=True)
+    return max(2, *(ample_size(units_of(opening_rows(part).outputs, view.likelihood)) for view, part in sessions))
+
+
+def _start_sessions(
+    series: Series, settings: Settings, template: GPSSM | None, notify: Callable[[str], None]
+) -> tuple[GPSSM, Smoother]:
+    """The busiest session alone gives the dynamics their first form, and the others are aligned to those."""
+    model = template or build(settings, series, _shared_state_dim(series, settings))
+    adopt_units(model, series, settings)
+    numbers = [number for number, trials in enumerate(series.trials_by_session()) if trials]
+    frozen = [number for number in numbers if model.sessions()[number].likelihood.is_frozen]
+    first = _busiest(model, series, frozen or numbers)
+    search = _session_search(model, series, first, settings)
+    notify(f"trying starts on session {first}")
+    winner = search.best_start(model.sessions()[first], compared=True)
+    winner = search.best_smoother(winner)
+    model.transition = winner.model.transition
+    model.get_submodule("likelihood.sessions").register_module(str(first), winner.model.likelihood)
+    others = [number for number in numbers if number != first and number not in frozen]
+    notes = attach_sessions(model, series, others, settings, notify)
+    model.record = {"start": f"{winner.name} of session {first}", "starts": search.tried, "notes": notes}
+    return model, winner.learner.smoother
+
+
 def _loop_setup(model: GPSSM, smoother: Smoother, series: Series, settings: Settings, on_cpu: bool) -> LoopSetup:
     if isinstance(smoother, KalmanSmoother) and settings.smoother == "auto" and not on_cpu:
         smoother = ParallelSmoother()
@@ -313,15 +397,28 @@ def search_for_start(
     notify: Callable[[str], None],
     brief: bool,
     most_states: int | None = None,
+    new_sessions: Sequence[int] = (),
 ) -> LoopSetup:
-    """Search for the best beginning. A `model` is used as it is if it has been trained, and as a template if not."""
+    """Search for the best beginning. A `model` is used as it is if it has been trained, and as a template if not.
+
+    A trained one needs a start only for its `new_sessions`. The result's `record["notes"]` are those of the search.
+    """
+    if model is not None and not model.record and model.transition.is_frozen:
+        adopt_units(model, series, settings)
+        sessions = enumerate(zip(model.sessions(), series.by_session(), strict=True))
+        new_sessions = [number for number, (view, part) in sessions if part.lengths and not view.likelihood.is_frozen]
+        model.record = {"start": "the frozen dynamics", "starts": []}
     if model is not None and model.record:
+        model.record["notes"] = attach_sessions(model, series, new_sessions, settings, notify) if new_sessions else []
         names = smoother_names(model, settings)
         name = names[0] if isinstance(model.smoother, KalmanSmoother) else names[-1]
         smoother = make_smoother(name, settings, model.transition.integrators)
         return _loop_setup(model, smoother, series, settings, on_cpu)
 
+    if series.sessions is not None:
+        return _loop_setup(*_start_sessions(series, settings, model, notify), series, settings, on_cpu)
+
     search = _Search(series, settings, notify, brief, most_states)
     winner = search.best_smoother(search.best_model(model))
-    winner.model.record = {"start": winner.name, "starts": search.tried}
+    winner.model.record = {"start": winner.name, "starts": search.tried, "notes": []}
     return _loop_setup(winner.model, winner.learner.smoother, series, settings, on_cpu)

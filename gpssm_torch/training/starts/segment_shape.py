@@ -85,7 +85,8 @@ def choose_segments(model: GPSSM, series: Series, settings: Settings, cheap_rows
 
     buffer = settings.buffer
     if not buffer:
-        memory = _linear_memory(model, segments.pilot(series))
+        sessions = zip(model.sessions(), series.by_session(), strict=True)
+        memory = max(_linear_memory(session, segments.pilot(part)) for session, part in sessions if part.lengths)
         buffer = int(np.clip(MEMORIES_PER_BUFFER * memory, *BUFFER_RANGE))
 
     length = settings.segment_length
@@ -94,6 +95,6 @@ def choose_segments(model: GPSSM, series: Series, settings: Settings, cheap_rows
 
     number = settings.num_segments
     if not number:
-        step_rows = min(segments.STEP_ROWS, sum(series.lengths))
+        step_rows = min(segments.STEP_ROWS, max(sum(part.lengths) for part in series.by_session()))
         number = 2 * math.ceil(step_rows / length / 2)  # rounded up to an even number
     return segments.Segments(int(length), int(number), int(buffer))

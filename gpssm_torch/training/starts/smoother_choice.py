@@ -81,6 +81,7 @@ def smoother_names(model: GPSSM, settings: Settings) -> list[str]:
 
 def is_fused(model: GPSSM, series: Series, settings: Settings) -> bool:
     """Whether the compiled CPU kernels can smooth this model."""
+    model = model.sessions()[series.session_of(0)]
     first_row = model.batch(series, [Window(0, 0, 1)])
     auxiliary = auxiliary_model(model.transition, model.likelihood, first_row, model.dtype)
     return driver.select(auxiliary, settings.backend) is not None
@@ -91,7 +92,9 @@ def users_smoother(model: GPSSM | None) -> Smoother | None:
     if model is None:
         return None
     smoother = model.assigned_smoother
-    if model.likelihood.has_full_readout and smoother == KalmanSmoother(model.backend):  # the stage chose it
+    if model.sessions()[0].likelihood.has_full_readout and smoother == KalmanSmoother(
+        model.backend
+    ):  # the stage chose it
         return None
     trained_with = build_smoother(model.record["smoother"]) if "smoother" in model.record else ParticleSmoother()
     if smoother == predictive_smoother(trained_with, model.likelihood.counts):
