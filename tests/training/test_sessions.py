@@ -115,7 +115,6 @@ def test_the_dynamics_give_sessions_one_orientation(trained):
     assert trained.record["notes"] == []
 
 
-@pytest.mark.xfail(reason="conditions that only set the first state are not yet used", strict=True)
 def test_conditions_align_sessions_that_the_dynamics_cannot():
     condition = np.arange(16) % 4
     starts = 2.0 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])[condition]

@@ -4,11 +4,12 @@ Both the guess z and the model's states x are whitened, so x ≈ Rᵀ z for an u
 what R is. A trial's condition and its time since the start predict a mean path m[t] of x. And the dynamics imply the
 lagged covariances C(τ) = ⟨x[t + τ] x[t]ᵀ⟩. So R maximises
 
-    ∑ₜ  z[t]ᵀ R m[t]  +  mean over τ of  z[t + τ]ᵀ R C(τ) Rᵀ z[t]
+    ∑ₜ  (z[t] + s)ᵀ R m[t]  +  mean over τ of  z[t + τ]ᵀ R C(τ) Rᵀ z[t]
 
-The first term alone is the orthogonal Procrustes problem, and it vanishes where trials share no conditions. The second
-matches the modes by their decay, and the rotations by their sense. It has many local maxima, and some are exactly as
-high as others, so every maximum that the data cannot rule out is returned.
+where s is the constant shift that a trial's condition gives its states, which z is without. The first term alone is the
+orthogonal Procrustes problem, and it vanishes where trials share no conditions. The second matches the modes by their
+decay, and the rotations by their sense. It has many local maxima, and some are exactly as high as others, so every
+maximum that the data cannot rule out is returned.
 """
 
 from typing import NamedTuple
@@ -22,12 +23,22 @@ LAGS = (1, 2, 4, 8)  # in rows: short ones see fast rotations, and long ones tel
 # The search, which trades time against the risk of missing a maximum.
 NUM_RANDOM_STARTS = 24
 ASCENT_STEPS = 60
-DAMPING = 0.5  # of the gradient's size. Without it, the steps of the quadratic term can cycle
 LEAST_DISTANCE = 1.0  # between two maxima that count as different: a turn of about 40 degrees in one plane
 
 NUM_BLOCKS = 20  # of rows, whose totals count as independent
-CLEAR_LEAD = 3.0  # standard errors
+CLEAR_LEAD = 2.5  # standard errors
 MIRROR_DETERMINANT = -0.5
+
+
+class Guess(NamedTuple):
+    """A session's whitened states."""
+
+    states: Trials  # z (T, D), for each trial
+    shifts: np.ndarray  # s (B, D)
+
+    @property
+    def shifted_rows(self) -> np.ndarray:
+        return np.concatenate([trial + shift for trial, shift in zip(self.states, self.shifts, strict=True)])
 
 
 class Target(NamedTuple):
@@ -47,14 +58,14 @@ def lagged_covariances(trials: Trials) -> np.ndarray:
     return np.stack(covariances)
 
 
-def plausible_rotations(guess: Trials, target: Target, leading: int, most: int) -> list[np.ndarray]:
+def plausible_rotations(guess: Guess, target: Target, leading: int, most: int) -> list[np.ndarray]:
     """The best R (D, D), then its best mirror image and other maxima, unless they are clearly worse.
 
     Two count as different if they differ in where they send the guess's `leading` states.
     """
-    rows = np.concatenate(guess)
+    rows = guess.shifted_rows
     cross = rows.T @ np.concatenate(target.paths) / len(rows)
-    lagged = lagged_covariances(guess)
+    lagged = lagged_covariances(guess.states)
     size = len(cross)
 
     random_starts = _nearest_orthogonal(np.random.default_rng(0).standard_normal((NUM_RANDOM_STARTS, size, size)))
@@ -70,7 +81,10 @@ def plausible_rotations(guess: Trials, target: Target, leading: int, most: int) 
     kept = [best]
     for other in mirrors[:1] + others:
         is_new = all(np.linalg.norm((other - each)[:leading]) > LEAST_DISTANCE for each in kept)
-        if len(kept) < most and is_new and not leads_clearly(best_rows, _row_scores(guess, target, other)):
+        if len(kept) == most or not is_new:
+            continue
+        other_rows = _row_scores(guess, target, other)
+        if np.mean(best_rows - other_rows) < LEAST_LEAD or not leads_clearly(best_rows, other_rows):
             kept.append(other)
     return kept
 
@@ -86,9 +100,9 @@ def leads_clearly(scores: np.ndarray, others: np.ndarray) -> bool:
     return bool(gaps.mean() > CLEAR_LEAD * gaps.std(ddof=1) / np.sqrt(NUM_BLOCKS))
 
 
-def agreement(guess: Trials, target: Target, rotation: np.ndarray, leading: int) -> float:
+def agreement(guess: Guess, target: Target, rotation: np.ndarray, leading: int) -> float:
     """The cosine between the lagged covariances of the guess's `leading` states and those that the model gives them."""
-    seen = lagged_covariances(guess)[:, :leading, :leading]
+    seen = lagged_covariances(guess.states)[:, :leading, :leading]
     implied = rotation[:leading] @ target.lagged @ rotation[:leading].T
     return float((seen * implied).sum() / (np.linalg.norm(seen) * np.linalg.norm(implied) + 1e-12))
 
@@ -106,22 +120,33 @@ def _scores(rotations: np.ndarray, cross: np.ndarray, lagged: np.ndarray, wanted
 
 
 def _ascended(rotations: np.ndarray, cross: np.ndarray, lagged: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Projected gradient ascent from each of the `rotations` (K, D, D)."""
+    """Ascent from each of the `rotations` (K, D, D), by the generalised power method.
+
+    For an orthogonal R, neither a multiple of the identity in a covariance nor one of ‖R‖² changes the objective by
+    more than a constant. The first is taken out, and enough of the second is added to make the objective convex. The
+    orthogonal matrix nearest to the gradient then cannot be lower.
+    """
+    lagged = _traceless(lagged)
+    wanted = _traceless(wanted)
+    convexity = 2 * np.mean(np.linalg.norm(lagged, 2, axis=(1, 2)) * np.linalg.norm(wanted, 2, axis=(1, 2)))
     for _ in range(ASCENT_STEPS):
         each = rotations[:, None]
         quadratic = lagged @ each @ wanted.swapaxes(1, 2) + lagged.swapaxes(1, 2) @ each @ wanted
-        gradient = cross + quadratic.mean(1)
-        size = np.linalg.norm(gradient, axis=(1, 2), keepdims=True) / np.sqrt(len(cross))
-        rotations = _nearest_orthogonal(gradient + (DAMPING * size + 1e-12) * rotations)
+        rotations = _nearest_orthogonal(cross + quadratic.mean(1) + (convexity + 1e-12) * rotations)
     return rotations
 
 
-def _row_scores(guess: Trials, target: Target, rotation: np.ndarray) -> np.ndarray:
+def _traceless(matrices: np.ndarray) -> np.ndarray:
+    size = matrices.shape[-1]
+    return matrices - np.trace(matrices, axis1=1, axis2=2)[:, None, None] * np.eye(size) / size
+
+
+def _row_scores(guess: Guess, target: Target, rotation: np.ndarray) -> np.ndarray:
     """Each row's term (N,) in the objective."""
     scores = []
-    for trial, path in zip(guess, target.paths, strict=True):
+    for trial, shift, path in zip(guess.states, guess.shifts, target.paths, strict=True):
         states = trial @ rotation
-        terms = (states * path).sum(1)
+        terms = ((states + shift @ rotation) * path).sum(1)
         for lag, covariance in zip(LAGS, target.lagged, strict=True):
             terms[lag:] += (states[lag:] @ covariance * states[:-lag]).sum(1) / len(LAGS)
         scores.append(terms)

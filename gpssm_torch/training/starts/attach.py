@@ -1,11 +1,11 @@
 """A start for a session's likelihood, under dynamics that exist already and stay as they are.
 
 `alignment` proposes ways to turn a first guess of the session's states into the model's. The likelihood is fitted to
-each, takes a few steps of the loop, and the one under which the session is likeliest wins. That settles the signs which
-second moments leave open, as far as the dynamics are nonlinear enough to tell them apart.
+each and takes a few steps of the loop. The first stays, unless the session is clearly likelier under another. That
+settles the signs which second moments leave open, as far as the dynamics are nonlinear enough to tell them apart.
 
 An input that is constant in each trial can shift the states by any amount, since the feedthrough takes that back. So
-such shifts say nothing about the alignment. They are taken out of both sides, and the model's are put back afterwards.
+the model's own shifts say nothing about the alignment, but those that another session's units show do.
 """
 
 import copy
@@ -29,7 +29,7 @@ from gpssm_torch.svi.recovery import TrainingError
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts import alignment
 from gpssm_torch.training.starts.counts import num_components, units_of
-from gpssm_torch.training.starts.initialise import initialise_likelihood
+from gpssm_torch.training.starts.initialise import UNREAD_SHARE, initialise_likelihood
 from gpssm_torch.training.starts.real import Start
 
 # Each of these trades time against the risk of a wrong choice.
@@ -54,13 +54,19 @@ class Reference(NamedTuple):
     inputs: Tensor
     states: Tensor
     lengths: list[int]
+    feedthrough: Tensor  # (U, D): the change of state that would do what each input does to the units directly
 
     @staticmethod
     @torch.no_grad()
     def of(model: GPSSM, series: Series, smoother: Smoother) -> "Reference":
         batch = model.batch(series, series.whole())
         states = _sweep(model, batch, smoother, SMOOTHED_PATHS).states.double().mean(1)
-        return Reference(batch.inputs, states, batch.lengths)
+        size = model.transition.state_dim
+        loadings, direct = model.likelihood.get_buffer("weights")[:, : size + batch.inputs.shape[2]].tensor_split(
+            [size], 1
+        )
+        feedthrough = torch.linalg.pinv(loadings, rtol=UNREAD_SHARE) @ direct
+        return Reference(batch.inputs, states, batch.lengths, feedthrough.T)
 
 
 class _Frame(NamedTuple):
@@ -72,7 +78,7 @@ class _Frame(NamedTuple):
 
 class _Attempt(NamedTuple):
     model: GPSSM
-    guess: Trials  # whitened
+    guess: alignment.Guess
     rotation: np.ndarray
     log_evidence: np.ndarray  # (N,), of each row
 
@@ -108,10 +114,15 @@ def attach(
     for start in starts:
         guess, _ = _whitened(start.states, conditions)
         for rotation in alignment.plausible_rotations(guess, target, leading, MOST_ROTATIONS):
-            states = [shift + trial @ rotation @ frame.root for shift, trial in zip(frame.shifts, guess, strict=True)]
+            states = [
+                shift + trial @ rotation @ frame.root for shift, trial in zip(frame.shifts, guess.states, strict=True)
+            ]
             fitted, log_evidence = _fitted(model, pilot, states, smoother, settings)
             attempts.append(_Attempt(fitted, guess, rotation, log_evidence))
     best = max(attempts, key=lambda attempt: attempt.log_evidence.sum())
+    first = next(attempt for attempt in attempts if attempt.guess is best.guess)
+    if np.isfinite(first.log_evidence).all() and not alignment.leads_clearly(best.log_evidence, first.log_evidence):
+        best = first
     model.likelihood.load_state_dict(best.model.likelihood.state_dict())
 
     if components == 0:
@@ -144,13 +155,13 @@ def _without_shifts(trials: Trials, conditions: np.ndarray) -> tuple[Trials, np.
     return [trial - shift for trial, shift in zip(trials, shifts, strict=True)], shifts
 
 
-def _whitened(trials: Trials, conditions: np.ndarray) -> tuple[Trials, np.ndarray]:
-    """Without shifts, and with the root (D, D) that restores them. It is triangular, to keep the states' order."""
-    centred, _ = _without_shifts(trials, conditions)
+def _whitened(trials: Trials, conditions: np.ndarray) -> tuple[alignment.Guess, np.ndarray]:
+    """And the root (D, D) that restores them. It is triangular, to keep the states' order."""
+    centred, shifts = _without_shifts(trials, conditions)
     rows = np.concatenate(centred)
     root = np.linalg.cholesky(rows.T @ rows / len(rows) + JITTER * np.eye(rows.shape[1])).T
     whiten = np.linalg.inv(root)
-    return [trial @ whiten for trial in centred], root
+    return alignment.Guess([trial @ whiten for trial in centred], (shifts - shifts.mean(0)) @ whiten), root
 
 
 @torch.no_grad()
@@ -158,14 +169,21 @@ def _target(
     model: GPSSM, batch: Batch, conditions: np.ndarray, reference: Reference | None
 ) -> tuple[alignment.Target, _Frame]:
     simulated = _simulated(model, batch.inputs)
-    expected = simulated.mean(0)
+
+    def split(paths: Tensor) -> tuple[Trials, np.ndarray]:
+        trials = [path[:length].numpy() for path, length in zip(paths, batch.lengths, strict=True)]
+        return _without_shifts(trials, conditions)
+
+    paths, shifts = split(simulated.mean(0))
     if reference is not None:
-        expected = (expected + _condition_means(reference, batch.inputs)) / 2
-    paths = [path[:length].numpy() for path, length in zip(expected, batch.lengths, strict=True)]
-    paths, shifts = _without_shifts(paths, conditions)
+        seen = _condition_means(reference, batch.inputs)
+        seen_paths, shifts = split(seen)
+        _, shown = split(seen + batch.inputs @ reference.feedthrough)
+        trials = zip(paths, seen_paths, shown - shown.mean(0), strict=True)
+        paths = [(path + seen_path) / 2 + shift for path, seen_path, shift in trials]
     free_runs, root = _whitened(list(simulated.flatten(0, 1).numpy()), np.tile(conditions, (SIMULATED_PATHS, 1)))
     whiten = np.linalg.inv(root)
-    target = alignment.Target([path @ whiten for path in paths], alignment.lagged_covariances(free_runs))
+    target = alignment.Target([path @ whiten for path in paths], alignment.lagged_covariances(free_runs.states))
     return target, _Frame(shifts, root)
 
 
