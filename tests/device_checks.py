@@ -8,6 +8,7 @@ import warnings
 
 import gpytorch
 import numpy as np
+import pandas as pd
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.accelerators import CPUAccelerator
@@ -162,7 +163,7 @@ class Watch(pl.Callback):
 
 
 def train(model, counts, **settings):
-    module = gpssm.GPSSMModule(model, max_steps=3, **settings)
+    module = gpssm.GPSSMModule(model, max_steps=2, **settings)
     trainer = pl.Trainer(**TRAINER_DEFAULTS | placement(), callbacks=[Watch()])
     trainer.fit(module, datamodule=gpssm.GPSSMDataModule(counts))
     assert module.model.record["recoveries"] == 0
@@ -195,20 +196,22 @@ def check_waiting(model, counts):
             assert short == long, f"{name}: {short} synchronisations for 4 rows, and {long} for 7"
 
     model.cpu()
-    short, long = (synchronisations(lambda n=n: train(model, counts[:n], members=1)) for n in (8, 14))
-    assert short == long, f"training: {short} synchronisations for 8 rows, and {long} for 14"
+    short, long = (synchronisations(lambda n=n: train(model, counts[:n], members=1)) for n in (11, 15))
+    assert short == long, f"training: {short} synchronisations for 11 rows, and {long} for 15"
 
 
-def check_default_device(y, inputs):
+def check_default_device(y, inputs, refined):
     """`fit` and `load` still give a model on the CPU, and the verbs follow the model."""
     with torch.device(DEVICE):
         kernel = gpytorch.kernels.RBFKernel()
-        model = fit(torch.tensor(y), inputs, state_dim=2, delay=0, kernel=kernel, refine=False)
+        priors = {"process_noise": torch.distributions.LogNormal(torch.zeros(2), 1.0)}
+        modules = {"kernel": kernel, "likelihood": gpssm.LinearLikelihood(2, 1, 1)}
+        model = fit(torch.tensor(y), inputs, state_dim=2, delay=0, priors=priors, refine=False, **modules)
         assert_wholly_on(CPU, model)
         for name, job in verbs(y[:4], inputs).items():
             assert job(model).device == CPU, name
         model.transition([0.0, 0.0], [0.0]).sample()
-        model.transition.sample_functions(2)([[0.0, 0.0]], [[0.0]])
+        refined.transition.sample_functions(2)([[0.0] * refined.transition.state_dim], [[0.0]])
         model.transition.sample_prior(2, inputs[:2])
         model.forecast(y[:4], 2, inputs[:6]).to_frame()
         model.summary()
@@ -225,20 +228,27 @@ def fit(*data, **settings):
 
 
 y, _, u = gpssm.systems.spring(2 * ROWS)
-counts = gpssm.systems.population(200, units=12, state_dim=2).outputs
+y = y - y.min() + 1
+recording = gpssm.systems.population(200, units=12, state_dim=2)
+counts = recording.outputs
 counts[3, 1] = np.nan
-plant = fit(y - y.min() + 1, u, state_dim=2, delay=1, transform=0.5, members=2)
-population = fit(counts, state_dim=2, likelihood="poisson", members=2)
+with_behaviour = np.hstack([counts, recording.states[:, :1] + np.random.default_rng(0).normal(size=(200, 1))])
+frame = pd.DataFrame(counts, columns=list("abcdefghijkl"))
+days = [frame.iloc[:100, :6], frame.iloc[100:, 6:]]
+
+plant = fit(y, u, state_dim=2, delay=1, transform=0.5, members=2)
+population = fit(with_behaviour, state_dim=2, likelihood=["poisson"] * 12 + ["gaussian"], members=2)
+sessions = fit(days, state_dim=2, likelihood="poisson", members=1)
 log_linear = fit(counts[:, :5], state_dim=2, likelihood="poisson", history=3, members=1)
-assert plant.others and plant.calibrations and plant.likelihood.warp and population.likelihood.readout
-
+assert plant.others and plant.calibrations and plant.likelihood.warp
+assert population.others and population.likelihood.readout
 with context:
-    check_default_device(y, u)
-    check_every_verb(plant, y[:ROWS] - y.min() + 1, u)
-    check_every_verb(population, counts[:ROWS], tolerance=0.05)
-    loaded = check_every_verb(copy.deepcopy(log_linear), counts[:ROWS, :5], tolerance=0.05)
+    check_default_device(y, u, plant)
+    check_every_verb(plant, y[:ROWS], u)
+    check_every_verb(population, with_behaviour[:ROWS], tolerance=0.05)
+    loaded = check_every_verb(copy.deepcopy(sessions), days[1][:ROWS], tolerance=0.05)
     assert loaded.smoother == gpssm.ParticleSmoother(512) and loaded.to(DEVICE).smoother == gpssm.KalmanSmoother()
-
+    train(sessions, [day[:8] for day in days], members=1)
     trials = [counts[:12, :5], counts[:7, :5]]
     asked = train(log_linear, trials, smoother="particle", num_particles=16, segment_length=6, buffer=2, members=1)
     assert isinstance(assert_comes_back(asked).to(DEVICE).smoother, gpssm.ParticleSmoother)

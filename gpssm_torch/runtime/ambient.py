@@ -22,7 +22,7 @@ INHERITED = "none"  # from `torch.backends.fp32_precision`, and exact if that is
 # PyTorch has two ways to lower the precision of products: one setting for all backends, and since 2.9, one for each.
 _BACKENDS: list[Any] = []
 if hasattr(torch.backends, "fp32_precision"):
-    _BACKENDS = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+    _BACKENDS = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
 
 
 class _ProductSettings(NamedTuple):

@@ -1,6 +1,7 @@
-"""Modules that take all of their tensors with them to another device."""
+"""Moving all of an object's tensors to another device, wherever it keeps them."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import torch
@@ -33,3 +34,26 @@ def _moved(value: Any, fn: Callable[[Tensor], Tensor]) -> Any:
     if hasattr(value, "_make"):  # a named tuple
         return value._make(items)
     return type(value)(items)
+
+
+def on_cpu(value: Any) -> Any:
+    """`value`, or if it holds tensors on a device, a copy without. It is for what has no `to`, as a distribution."""
+    replacements = {id(tensor): tensor.detach().cpu() for tensor in _tensors_in(value, set()) if not tensor.is_cpu}
+    if not replacements:
+        return value
+    return copy.deepcopy(value, memo=replacements)
+
+
+def _tensors_in(value: Any, seen: set[int]) -> Iterator[Tensor]:
+    if id(value) in seen:
+        return
+    seen.add(id(value))
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _tensors_in(item, seen)
+    else:
+        parts = value if isinstance(value, dict) else getattr(value, "__dict__", {})
+        for part in parts.values():
+            yield from _tensors_in(part, seen)

@@ -141,6 +141,14 @@ class EmissionModel(AuxiliaryModel):
         model._has_successor = self._has_successor[sequences]
         return model
 
+    def block(self, rows: slice) -> Self:
+        """Some consecutive rows of every sequence."""
+        model = self._with_rows(lambda values: values[:, rows])
+        model.lengths = [model.inputs.shape[1]] * len(self.lengths)
+        model._shortest = self._shortest - rows.start
+        model._has_successor = self._has_successor[:, rows]
+        return model
+
     def _with_rows(self, rearrange: Callable[[Tensor], Tensor]) -> Self:
         """A copy, with each tensor (B, T, ...) of the data rearranged."""
         emission = self.observations

@@ -28,7 +28,7 @@ def sweep_in_chunks(
     *,
     num_points: int,
     num_samples: int,
-    all_rows_at_once: bool = False,
+    rows_at_once: int = 1,
 ) -> Sweep:
     """Call `sweep(model, start)` under the `seed`, on chunks if need be. The other arguments give its size."""
     device = driver.device_of(model)
@@ -37,7 +37,7 @@ def sweep_in_chunks(
             driver.require_room(model, num_points, num_samples)
             return sweep(model, start)
 
-        chunks = affordable_chunks(model, num_points, num_samples, all_rows_at_once)
+        chunks = affordable_chunks(model, num_points, num_samples, rows_at_once)
         if len(chunks) == 1:
             return sweep(model, start)
 
@@ -49,42 +49,47 @@ def sweep_in_chunks(
         return _concatenate(sweeps)
 
 
-def affordable_chunks(model: EmissionModel, num_points: int, num_samples: int, all_rows_at_once: bool) -> list[slice]:
+def affordable_chunks(model: EmissionModel, num_points: int, num_samples: int, rows_at_once: int) -> list[slice]:
     """The model's sequences, in runs that each fit in the free memory."""
     batch = len(model.lengths)
-    bytes_each = sequence_bytes(model, num_points, num_samples, all_rows_at_once)
+    bytes_each = sequence_bytes(model, num_points, num_samples, rows_at_once)
     _require_room_for_one(model, bytes_each, num_points, num_samples)
     size = _chunk_size(batch, bytes_each, model.inputs.device)
     return [slice(first, min(first + size, batch)) for first in range(0, batch, size)]
 
 
-def sequence_bytes(model: EmissionModel, num_points: int, num_samples: int, all_rows_at_once: bool) -> float:
+def sequence_bytes(model: EmissionModel, num_points: int, num_samples: int, rows_at_once: int) -> float:
     """An estimate of one sequence's memory at the peak of a sweep with so many particles or sigma points.
 
     Each factor is roughly how many arrays of that shape are alive together.
     """
-    _, rows, input_dim = model.inputs.shape
+    rows = model.inputs.shape[1]
     state_dim = len(model.initial_mean)
-    channels = model.observations.values.shape[-1]
-    num_inducing = len(model.dynamics.function.gp.basis.points)
-    emission_gp = model.observations.function.posterior
-
-    # The values that a row needs only while it is worked on: for the transition, the update and any GP emission.
-    temporary = num_points * (num_inducing * (3 * state_dim + input_dim + 8) + 8 * state_dim)
-    if all_rows_at_once:
-        temporary += 12 * channels + 50 * state_dim**2
-    else:
-        temporary += 8 * num_points * (channels + state_dim**2)
-    if emission_gp is not None:
-        temporary += num_points * channels * (len(emission_gp.basis.points) + 8)
+    temporary = working_values(model, num_points, is_parallel=rows_at_once > 1)
 
     # The values that a row keeps: samples, Gaussian moments, and the particles that samples are traced through.
     kept = 6 * state_dim * (num_samples + state_dim)
     if num_samples > 0:
         kept += num_points * (3 * state_dim + 4)
+    return float(model.inputs.element_size() * (rows * kept + min(rows, rows_at_once) * temporary))
 
-    rows_in_progress = rows if all_rows_at_once else 1
-    return float(model.inputs.element_size() * (rows * kept + rows_in_progress * temporary))
+
+def working_values(model: EmissionModel, num_points: int, is_parallel: bool) -> int:
+    """What a row needs only while it is worked on: for the transition, the update and any GP emission."""
+    input_dim = model.inputs.shape[-1]
+    state_dim = len(model.initial_mean)
+    channels = model.observations.values.shape[-1]
+    num_inducing = len(model.dynamics.function.gp.basis.points)
+    emission_gp = model.observations.function.posterior
+
+    values = num_points * (num_inducing * (3 * state_dim + input_dim + 8) + 8 * state_dim)
+    if is_parallel:
+        values += 12 * channels + 50 * state_dim**2
+    else:
+        values += 8 * num_points * (channels + state_dim**2)
+    if emission_gp is not None:
+        values += num_points * channels * (len(emission_gp.basis.points) + 8)
+    return values
 
 
 def _require_room_for_one(model: EmissionModel, bytes_each: float, num_points: int, num_samples: int) -> None:

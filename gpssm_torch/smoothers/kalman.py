@@ -12,19 +12,20 @@ The same regression gives the backward model of Rauch, Tung and Striebel (1965),
 from which whole paths are sampled. The trace penalty lowers the evidence by its mean over the sigma points, and does
 not move the state.
 
-On a GPU a row at a time would be slow, so `parallel.py` iterates towards the same filter for all rows at once. Only a
-sequence for which that does not settle is filtered row by row.
+On a GPU a row at a time would be slow, so `parallel.py` iterates towards the same filter for a block of rows at once.
+Only a block for which that does not settle is filtered row by row.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import torch
 
 from gpssm_torch.gp.quadrature import sigma_rule
 from gpssm_torch.runtime.checks import require_choice
 from gpssm_torch.smoothers.auxiliary import EmissionModel
-from gpssm_torch.smoothers.chunking import affordable_chunks, sweep_in_chunks
+from gpssm_torch.smoothers.chunking import affordable_chunks, sweep_in_chunks, working_values
 from gpssm_torch.smoothers.cpu import driver
 from gpssm_torch.smoothers.gaussian import (
     BackwardStep,
@@ -43,6 +44,7 @@ from gpssm_torch.ssm.protocol import Backend, Cloud, GaussianMarkovModel, Markov
 
 MEMORY_IN_PARTICLES = 8  # a sweep's memory is budgeted as that of a particle filter with so many
 FEWEST_PARALLEL_ROWS = 17  # shorter sequences take fewer operations one by one than even two iterations do
+BLOCK_VALUES = 2**27  # 512 MiB in float32. It is no share of the free memory, which results must not depend on
 
 
 def gaussian_filter(model: GaussianMarkovModel, start: Cloud | None) -> GaussianPass:
@@ -90,8 +92,22 @@ def _is_parallel_in_time(model: GaussianMarkovModel) -> TypeGuard[EmissionModel]
     return isinstance(model, EmissionModel) and not model.inputs.is_cpu and max(model.lengths) >= FEWEST_PARALLEL_ROWS
 
 
+def _block_rows(model: EmissionModel) -> int:
+    values_per_row = working_values(model, num_sigma_points(model), is_parallel=True)
+    return max(FEWEST_PARALLEL_ROWS, BLOCK_VALUES // values_per_row)
+
+
 def filter_in_parallel(model: EmissionModel, start: Cloud | None) -> GaussianPass:
-    """As `gaussian_filter`, in operations that grow with log T wherever the iteration settles."""
+    """As `gaussian_filter`, but a block of rows takes operations that grow only with the logarithm of its length."""
+    block_rows = _block_rows(model)
+    blocks = [_filter_block(model.block(slice(0, block_rows)), start)]
+    for first in range(block_rows, max(model.lengths), block_rows):
+        with_row_before = model.block(slice(first - 1, first + block_rows))
+        blocks.append(_filter_block(with_row_before, blocks[-1].cloud()).after_first_row())
+    return GaussianPass.joined(blocks, axis=1)
+
+
+def _filter_block(model: EmissionModel, start: Cloud | None) -> GaussianPass:
     result, settled = settled_filter(model, start)
     if settled.all():
         return result
@@ -106,9 +122,9 @@ def gaussian_pass(model: GaussianMarkovModel, backend: str) -> GaussianPass:
         return GaussianPass(*driver.gaussian_pass(fused_model))
     if not _is_parallel_in_time(model):
         return gaussian_filter(model, None)
-    chunks = affordable_chunks(model, num_sigma_points(model), num_samples=0, all_rows_at_once=True)
+    chunks = affordable_chunks(model, num_sigma_points(model), num_samples=0, rows_at_once=_block_rows(model))
     passes = [filter_in_parallel(model.chunk(sequences), None) for sequences in chunks]
-    return GaussianPass(*(torch.cat(field) for field in zip(*passes, strict=True)))
+    return GaussianPass.joined(passes, axis=0)
 
 
 @dataclass(frozen=True)
@@ -137,17 +153,17 @@ class KalmanSmoother:
             driver.require_room(model, MEMORY_IN_PARTICLES, num_samples)
             return driver.run_kalman(fused_model, num_samples, seed, start, causal)
 
+        run_filter: Callable[[Any, Cloud | None], GaussianPass] = gaussian_filter
+        num_points = MEMORY_IN_PARTICLES
+        rows_at_once = 1
         if _is_parallel_in_time(model):
-
-            def sweep_in_parallel(chunk: EmissionModel, chunk_start: Cloud | None) -> Sweep:
-                return filter_in_parallel(chunk, chunk_start).sweep(num_samples, causal)
-
-            count = num_sigma_points(model)
-            return sweep_in_chunks(
-                sweep_in_parallel, model, start, seed, num_points=count, num_samples=num_samples, all_rows_at_once=True
-            )
+            run_filter = filter_in_parallel
+            num_points = num_sigma_points(model)
+            rows_at_once = _block_rows(model)
 
         def sweep(chunk: GaussianMarkovModel, chunk_start: Cloud | None) -> Sweep:
-            return gaussian_filter(chunk, chunk_start).sweep(num_samples, causal)
+            return run_filter(chunk, chunk_start).sweep(num_samples, causal)
 
-        return sweep_in_chunks(sweep, model, start, seed, num_points=MEMORY_IN_PARTICLES, num_samples=num_samples)
+        return sweep_in_chunks(
+            sweep, model, start, seed, num_points=num_points, num_samples=num_samples, rows_at_once=rows_at_once
+        )

@@ -285,5 +285,5 @@ class ParallelSmoother:
             seed,
             num_points=count,
             num_samples=num_samples,
-            all_rows_at_once=True,
+            rows_at_once=max(model.lengths),
         )

@@ -22,6 +22,15 @@ class GaussianPass(NamedTuple):
     noise_roots: Tensor  # (B, T - 1, D, D)
     log_evidence: Tensor  # (B, T)
 
+    @staticmethod
+    def joined(passes: list["GaussianPass"], axis: int) -> "GaussianPass":
+        """Along the sequences, which are axis 0, or along the rows."""
+        return GaussianPass(*(torch.cat(field, axis) for field in zip(*passes, strict=True)))
+
+    def after_first_row(self) -> "GaussianPass":
+        """To be joined to a pass that ends at that row. The step from it stays."""
+        return self._replace(means=self.means[:, 1:], roots=self.roots[:, 1:], log_evidence=self.log_evidence[:, 1:])
+
     def filtered(self) -> Marginals:
         """Each state given the rows so far."""
         return Marginals(self.means, self.roots)

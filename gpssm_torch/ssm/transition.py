@@ -339,7 +339,7 @@ def _stabilising_factors(matrix: Tensor, changes: Tensor) -> Tensor:
     """A factor (S,) for each of the `changes` (S, D, D), so that no mode of `matrix` (D, D) is made to grow."""
     radius = float(torch.linalg.eigvals(matrix).abs().max())
     limit = max(LARGEST_STABLE_RADIUS, radius)
-    factors = torch.ones(len(changes), dtype=torch.float64)
+    factors = changes.new_ones(len(changes))
     for next_factor in STABILISING_FACTORS:
         changed = matrix + factors[:, None, None] * changes
         unstable = torch.linalg.eigvals(changed).abs().amax(1) > limit

@@ -12,6 +12,7 @@ from torch import nn
 from torch.distributions import Distribution
 
 from gpssm_torch.runtime.checks import as_flag, require_choice, require_count
+from gpssm_torch.runtime.devices import on_cpu
 from gpssm_torch.smoothers.particle import ParticleSmoother
 from gpssm_torch.smoothers.registry import SMOOTHERS
 from gpssm_torch.ssm.dynamics import OBJECTIVES, VARIANCES
@@ -202,6 +203,7 @@ class Settings:
             raise ValueError(f"learning_rate must be above 0 and at most 1, got {self.learning_rate!r}.")
         self._check_physics()
         self._check_priors()
+        self._set("priors", on_cpu(self.priors))  # where they are evaluated
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)  # the class is frozen

@@ -8,7 +8,7 @@ import torch
 
 from gpssm_torch.data.batch import Batch
 from gpssm_torch.gp.statistics import Statistics
-from gpssm_torch.smoothers import chunking, parallel
+from gpssm_torch.smoothers import chunking, kalman, parallel
 from gpssm_torch.smoothers.auxiliary import EmissionModel, auxiliary_model
 from gpssm_torch.smoothers.flat import FlatStep
 from gpssm_torch.smoothers.kalman import KalmanSmoother, filter_in_parallel, gaussian_filter, gaussian_pass
@@ -265,6 +265,18 @@ def test_the_filter_in_parallel_settles_on_the_sequential_one_or_falls_back_on_i
     torch.testing.assert_close(result.smoothed(), sequential.smoothed(), atol=0.02, rtol=0)
     monkeypatch.setattr(parallel, "MOST_ITERATIONS", 1)
     torch.testing.assert_close(filter_in_parallel(model, None), sequential, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("most_iterations", [1, 40])
+def test_blocks_that_are_filtered_in_parallel_join_into_the_exact_smoother(most_iterations, monkeypatch):
+    trials = [system.sample(n, n) for n in (11, 3, 7)]
+    monkeypatch.setattr(kalman, "_block_rows", lambda _: 5)
+    monkeypatch.setattr(parallel, "MOST_ITERATIONS", most_iterations)
+    result = filter_in_parallel(linear_model(*trials), None)
+    expected = gaussian_filter(linear_model(*trials), None)
+    torch.testing.assert_close(result.smoothed(), expected.smoothed(), atol=1e-5, rtol=0)
+    for b, (y, u) in enumerate(trials):
+        assert result.log_evidence[b].sum().item() == pytest.approx(system.exact(y, u)[2], abs=1e-4)
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, None])

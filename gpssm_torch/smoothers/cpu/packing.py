@@ -37,7 +37,7 @@ def as_tensor(array: np.ndarray, dtype: torch.dtype) -> Tensor:
 
 def obstacle(posterior: Posterior) -> str | None:
     """Why the kernels cannot evaluate this GP, if they cannot."""
-    if posterior.q.mean.device.type != "cpu":
+    if not posterior.q.mean.is_cpu:
         return "the model is not on the CPU"
     if not isinstance(posterior.basis.covariance, Stationary):
         return "the kernel is not an RBF or Matérn kernel that all outputs share"

@@ -74,7 +74,7 @@ def build_likelihood(settings: Settings, series: Series, state_dim: int) -> Like
 def _build_likelihood(settings: Settings, series: Series, state_dim: int) -> Likelihood:
     choice = settings.likelihood
     if isinstance(choice, Likelihood):
-        return copy.deepcopy(choice)
+        return copy.deepcopy(choice).cpu()
     dims = (state_dim, series.output_dim, series.input_dim)
     if isinstance(choice, nn.Module):
         if settings.history:
