@@ -27,6 +27,7 @@ LEAST_DISTANCE = 1.0  # between two maxima that count as different: a turn of ab
 
 NUM_BLOCKS = 20  # of rows, whose totals count as independent
 CLEAR_LEAD = 2.5  # standard errors
+LEAST_LEAD = 0.03  # in the objective. The target is itself estimated, and its errors make smaller differences
 MIRROR_DETERMINANT = -0.5
 
 
