@@ -146,6 +146,7 @@ class LinearLikelihood(Likelihood):
         self._history_columns = slice(self._offset_column + 1, None)
         num_columns = self._offset_column + 1
         if self.history is not None:
+            self._slow_columns = slice(num_columns + len(self.history.basis), None)
             num_columns += self.history.num_features
         self.register_buffer("weights", torch.zeros(output_dim, num_columns, dtype=torch.float64))
         self.weights[:, :state_dim] = torch.eye(output_dim, state_dim)
@@ -217,12 +218,11 @@ class LinearLikelihood(Likelihood):
             if kind.dof_name:
                 table[kind.dof_name] = logarithmic(self.log_dof, 1.0, floor=LEAST_DOF)
         if self.history is not None:
-            first = self._history_columns.start
-            first_slow = first + len(self.history.basis)
+            lag_columns = slice(self._history_columns.start, self._slow_columns.start)
             count_scale = self.history.scaler.scale.unsqueeze(1)
-            table["history_weights"] = self._column_quantity(slice(first, first_slow), count_scale)
+            table["history_weights"] = self._column_quantity(lag_columns, count_scale)
             if self.history.averages is not None:
-                table["slow_history_weights"] = self._column_quantity(slice(first_slow, None), 1.0)
+                table["slow_history_weights"] = self._column_quantity(self._slow_columns, 1.0)
         return table
 
     def _shape_quantity(self, kind: type[Family]) -> Quantity:
@@ -367,6 +367,8 @@ class LinearLikelihood(Likelihood):
         is_count = self.count_channels.unsqueeze(1)
         prior_precision = torch.full_like(self.weights, newton.WEIGHT_PRECISION)
         prior_precision[:, self._offset_column] = newton.OFFSET_PRECISION
+        if self.history is not None:
+            prior_precision[:, self._slow_columns] = newton.SLOW_HISTORY_PRECISION
         if self.is_population:  # or a unit with a few spikes gets a tuning as sharp as they allow
             loadings = self.weights[:, : self.state_dim]
             of_units = newton.loading_precisions(loadings, curvature, self.count_channels)

@@ -15,6 +15,9 @@ from gpssm_torch.ssm.likelihoods.base import NewtonSystem
 
 WEIGHT_PRECISION = 1.0  # a standard normal prior keeps the weights of silent units and absent sensors finite
 OFFSET_PRECISION = 1e-2  # nearly flat, since a mean log rate can be far from zero
+# A slow average's weight is the power with which the rate follows it, so it should be a fraction. A recording holds few
+# such windows, and around its own mean they seem to predict a reversal. A deviation of 1/4 keeps that out of the fit.
+SLOW_HISTORY_PRECISION = 16.0
 LOG_RATE_VARIANCE = 2.0  # the most that the prior on its loadings expects of a unit in a population
 RELEVANCE_STEPS = 5  # of EM, for each Newton step
 
