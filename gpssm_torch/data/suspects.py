@@ -63,6 +63,13 @@ def suspects(series: Series, counts: bool) -> Iterator[str]:
         yield from _column_findings("Input", _first_rows(series.inputs), series.input_names)
 
 
+def suspects_beside_counts(series: Series, is_count: np.ndarray) -> Iterator[str]:
+    """The findings in the real channels of one session, whose others hold counts by the mask (E,)."""
+    outputs = np.where(is_count, np.nan, _first_rows(series.outputs))
+    yield from _column_findings("Channel", outputs, series.output_names)
+    yield from _copy_findings(outputs, series.output_names)
+
+
 def repeated_value(values: np.ndarray) -> tuple[float, str] | None:
     """A value that a third or more of a varying channel's rows (T,) hold, and which rows those are."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)

@@ -128,6 +128,8 @@ def _learn_process_noise(model: Member, ratios: Tensor, step_size: float) -> Ten
 def _learn_observation_noise(model: Member, samples: Samples, step_size: float) -> None:
     if is_held(model, "observation_noise"):
         return
+    if model.likelihood.decodes:  # these states have seen the behaviour, so its residuals would shrink it to nothing
+        return
     ratios = model.likelihood.noise_ratios(samples.batch, samples.states)  # (1, S, T, E)
     if ratios is None:
         return

@@ -234,7 +234,7 @@ class Member(WholeModule):
 
     def batch(self, series: Series, windows: Sequence[Window]) -> Batch:
         """Windows in standard units, on the model's device."""
-        lead = self.likelihood.history_length
+        lead = self.likelihood.past_rows(max(window.start for window in windows))
         raw_outputs, raw_inputs = series.gather(windows, lead)
         outputs = self.likelihood.standardise(torch.from_numpy(raw_outputs).to(self.device))
         inputs = self.transition.input_scaler.standardise(torch.from_numpy(raw_inputs).to(self.device))

@@ -20,6 +20,7 @@ Each departure from the paper has a module:
     optimiser.py   θ's step is Adam's.
     gauge.py       A population's states are held at unit variance.
     sessions.py    Each session has an emission of its own, and their transitions are pooled.
+    decoding.py    The noise of behaviour beside a population is the error with which its counts decode it.
     recovery.py    A step whose filter has lost the state goes back to an earlier model.
 
 The Lightning module, the search over starts and online refits all call `Learner.step`.
@@ -43,7 +44,7 @@ from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.protocol import Smoother, Sweep
 from gpssm_torch.ssm.samples import Samples
-from gpssm_torch.svi import gauge
+from gpssm_torch.svi import decoding, gauge
 from gpssm_torch.svi.choices import Choices
 from gpssm_torch.svi.natural import NaturalStep
 from gpssm_torch.svi.optimiser import make_adam, set_step_size
@@ -95,6 +96,7 @@ class Learner(Generic[Model]):
         self.maps = self.emissions.maps[0]  # any session's would serve for the transition, which they share
         self.recovery = Recovery(model)
         self.gps = [gp for gp in (model.transition.gp, model.likelihood.gp) if gp is not None]
+        self.num_steps = 0  # that were sound
         self.last: Samples | None = None  # those of the latest sound step
 
     def step(
@@ -128,7 +130,11 @@ class Learner(Generic[Model]):
             all_samples = pooled([draw.all_samples for draw in draws.values()])
             has_trials = learns_first_state(self.model, series, minibatch)
             self.maps.update_transition(all_samples, rho, self.average, has_trials)
-        self.emissions.update(by_session, rho, self.average, self.ranks.owners(parts))
+        owners = self.ranks.owners(parts)
+        self.emissions.update(by_session, rho, self.average, owners)
+        if self.num_steps % decoding.INTERVAL == 0:
+            self.emissions.update_tied_noises(by_session, self.smoother, seed, rho, self.average, owners)
+        self.num_steps += 1
 
         # η ← η + ρ (η* − η), and with that q(u), the bound as a function of θ.
         objective = self.step_natural(natural, samples, by_session)
@@ -233,10 +239,12 @@ class Learner(Generic[Model]):
 
     def state_dict(self) -> dict[str, Any]:
         first, *further = [maps.curvatures for maps in self.emissions.maps]
-        return {**self.recovery.state_dict(), "curvatures": first, "further_curvatures": further}
+        own = {"curvatures": first, "further_curvatures": further, "num_steps": self.num_steps}
+        return self.recovery.state_dict() | own
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.recovery.load_state_dict(state)
+        self.num_steps = state.get("num_steps", 0)
         tables = [state["curvatures"], *state.get("further_curvatures", ())]
         for maps, curvatures in zip(self.emissions.maps, tables, strict=True):
             maps.curvatures = dict(curvatures)

@@ -16,7 +16,9 @@ from torch import Tensor
 
 from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.member import Member
+from gpssm_torch.ssm.protocol import Smoother
 from gpssm_torch.ssm.samples import Samples
+from gpssm_torch.svi import decoding
 from gpssm_torch.svi.choices import Choices
 from gpssm_torch.svi.linear import LinearMaps
 from gpssm_torch.svi.segments import Minibatch
@@ -73,6 +75,7 @@ class Emissions:
     def __init__(self, model: Member, settings: Choices) -> None:
         shares = parameters.by_session(model, settings.fixed or {})
         self.maps = [LinearMaps(view, settings, fixed) for view, fixed in zip(model.sessions(), shares, strict=True)]
+        self.ties_noise = [decoding.ties_noise(maps.model, settings) for maps in self.maps]
 
     def update(
         self,
@@ -91,6 +94,26 @@ class Emissions:
         for session, weight in owners.items():
             _adopt_owners(self.maps[session], weight, average)
 
+    @torch.no_grad()
+    def update_tied_noises(
+        self,
+        by_session: Mapping[int, Samples],
+        smoother: Smoother,
+        seed: int,
+        rho: float,
+        average: Callable[[Tensor], Tensor],
+        owners: Mapping[int, float],
+    ) -> None:
+        """Step the noises that are decoding errors, with the same division of work as `update`."""
+        for session, samples in by_session.items():
+            if self.ties_noise[session]:
+                model = self.maps[session].model
+                decoding.update_noise(model, samples, smoother, seed, rho, mean_of_one_process if owners else average)
+        for session, weight in owners.items():
+            if self.ties_noise[session]:
+                log_noise = self.maps[session].model.likelihood.log_noises()[0]
+                log_noise.copy_(average(weight * log_noise))
+
     def bound_terms(self, by_session: Mapping[int, Samples]) -> Tensor | float:
         """Something with the gradient of ∑ ⟨log p(y[t] | x[t])⟩ in every session's parameters.
 
@@ -100,6 +123,10 @@ class Emissions:
         for session, maps in enumerate(self.maps):
             likelihood = maps.model.likelihood
             learned = [parameter for parameter in likelihood.parameters() if parameter.requires_grad]
+            if self.ties_noise[session]:  # a gradient of zero, which DDP needs and which leaves Adam still
+                tied = likelihood.log_noises()[0]
+                learned = [parameter for parameter in learned if parameter is not tied]
+                total = total + 0 * tied.sum()
             if not learned:
                 continue
             if session not in by_session:  # DDP needs a gradient for every parameter from every process
@@ -107,7 +134,7 @@ class Emissions:
                 continue
             samples = by_session[session]
             term = (likelihood.bound_term(samples, None).log_likelihood * samples.row_weights).sum()
-            if len(self.maps) > 1:
+            if len(self.maps) > 1 or self.ties_noise[session]:
                 gradients = torch.autograd.grad(term, learned, materialize_grads=True)
                 term = torch.stack([(each * slope).sum() for each, slope in zip(learned, gradients, strict=True)]).sum()
             total = total + term

@@ -1,11 +1,11 @@
 """Everything before the loop's first step: checks of the data, the plan, and the search for a start."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 from gpssm_torch.data.series import Series
-from gpssm_torch.data.suspects import suspects
+from gpssm_torch.data.suspects import suspects, suspects_beside_counts
 from gpssm_torch.model import GPSSM
 from gpssm_torch.training.plan import FitPlan, make_plan
 from gpssm_torch.training.plan.omissions import Omission, announce
@@ -37,7 +37,7 @@ def prepare(
     notes = check_trainable(series)
     require_step_memory(settings, series)
     request = request_for(series, settings, template, unused_settings)
-    for note in islice(suspects(series, request.model.likelihood.counts), MOST_SUSPECTS):
+    for note in islice(_suspects(series, request.model), MOST_SUSPECTS):
         notes.append(note)
         warnings.warn(note, stacklevel=2)
 
@@ -70,6 +70,13 @@ def prepare(
     if held_still:
         model.record["held_still"] = held_still
     return plan, setup
+
+
+def _suspects(series: Series, model: GPSSM) -> Iterator[str]:
+    yield from suspects(series, model.likelihood.counts)
+    for view, trials in zip(model.sessions(), series.by_session(), strict=True):
+        if view.likelihood.is_mixed and trials.lengths:
+            yield from suspects_beside_counts(trials, view.likelihood.count_channels.cpu().numpy())
 
 
 def request_for(

@@ -77,7 +77,7 @@ def test_noises_and_sizes_cover_their_own_channels_and_are_fixed_apart():
     np.testing.assert_allclose(estimates["observation_noise"], [0.6, 2.0])
     np.testing.assert_allclose(estimates["negative_binomial_size"], [3.0])
 
-    model.likelihood.requires_grad_(True)
+    model = gpssm.GPSSM(gpssm.Transition(1), gpssm.LinearLikelihood(1, len(NAMES), family=NAMES))
     parameters.fix(model, {"observation_noise": 1.0})
     table = parameters.quantities(model)
     assert not table["observation_noise"].parameter.requires_grad

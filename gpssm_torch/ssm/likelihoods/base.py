@@ -22,6 +22,7 @@ from gpssm_torch.ssm.quantities import Quantity
 from gpssm_torch.ssm.readout import Readout
 from gpssm_torch.ssm.samples import Samples
 
+FEW_UNITS = 8  # so few say little about a real channel, which is then a sensor in its own right
 NUM_HERMITE_NODES = 7  # average over the noise of transformed outputs. They are exact up to the 13th power
 
 
@@ -87,6 +88,11 @@ class Likelihood(Freezable, ABC):
     def is_mixed(self) -> bool:
         """Whether some channels hold counts, and others real values."""
         return 0 < self.num_units < self.output_dim
+
+    @property
+    def decodes(self) -> bool:
+        """Whether real channels are behaviour beside a population. `svi/decoding.py` then sets their noise."""
+        return self.is_mixed and self.num_units > FEW_UNITS
 
     @property
     def has_full_readout(self) -> bool:
