@@ -8,7 +8,9 @@ a constant rate μ the curvature is the diagonal 1 + μ XᵀX. With that as thei
 import torch
 from torch import Tensor
 
-STEPS = 10  # further steps change no held-out score in its third digit
+MOST_STEPS = 40  # sharply tuned units take about 30, and most others under 10
+TOLERANCE = 0.05  # nats that a step may still promise the average unit
+STEPS_BETWEEN_CHECKS = 4  # each waits for the device
 LARGEST_LOG_RATE = 30.0  # keeps float32 finite
 TINY = 1e-20
 
@@ -26,7 +28,7 @@ def principal_axes(gram: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def poisson_weights(
-    design: Tensor, counts: Tensor, offsets: Tensor, start: Tensor | None = None, steps: int = STEPS
+    design: Tensor, counts: Tensor, offsets: Tensor, start: Tensor | None = None, tolerance: float = TOLERANCE
 ) -> Tensor:
     """The most probable weights (R, K) for a nearly orthogonal `design` (N, R), and `counts` (N, K) with NaN for gaps.
 
@@ -40,7 +42,7 @@ def poisson_weights(
     direction = torch.zeros_like(weights)
     previous_gradient = torch.zeros_like(weights)
     previous_norm = torch.ones_like(weights[0])
-    for _ in range(steps):
+    for step in range(1, MOST_STEPS + 1):
         rates = eta.clamp_max(LARGEST_LOG_RATE).exp_().mul_(observed)
         gradient = design.T @ (y - rates) - weights
         scaled = preconditioner * gradient
@@ -57,4 +59,6 @@ def poisson_weights(
         length = length * (1 + rise.log()) / rise
         weights = weights + length * direction
         eta = eta.addcmul_(change, length)
+        if step % STEPS_BETWEEN_CHECKS == 0 and float(previous_norm.mean()) / 2 < tolerance:
+            break
     return weights

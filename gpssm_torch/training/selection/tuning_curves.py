@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpssm_torch.data.poisson_regression import STEPS, mean_counts, poisson_weights, principal_axes
+from gpssm_torch.data.poisson_regression import mean_counts, poisson_weights, principal_axes
 from gpssm_torch.data.series import Series
 from gpssm_torch.gp.statistics import inverse_root
 from gpssm_torch.gp.strategy import add_jitter
@@ -47,7 +47,6 @@ MOST_ROWS = 20_000
 MOST_VALUES = 4e6  # rows times units
 NUM_GROUPS = 5
 NUM_POINTS = 192
-REFIT_STEPS = STEPS // 2  # on all the rows, from the fit to three quarters of them
 
 
 class Folds(NamedTuple):
@@ -179,6 +178,6 @@ def _regress(member: Member, folds: Folds, designs: list[_Design], features: lis
         counts = folds.counts[:, units]
         offsets[units] = mean_counts(counts).log()
         all_offsets = offsets[units] + design.history_terms
-        weights[:, units] = poisson_weights(columns, counts, all_offsets, first_fit, REFIT_STEPS)
+        weights[:, units] = poisson_weights(columns, counts, all_offsets, first_fit)
     ceiling = member.likelihood.get_buffer("ceiling").float()
     return _Regression(weights, offsets, torch.minimum(rates[folds.held_out], ceiling))
