@@ -1,12 +1,12 @@
 """The phase for a population: members of other sizes, a readout for each, and their weights.
 
-No one number of states suits all the units, and a larger model errs in other ways than a smaller one. So further
-members, with nearly linear dynamics, take a short run of the paper's loop. Every member then offers its emission and
-some tuning curves. All these options are mixed, in the shares that best explain spikes whose units and bins were held
-out. A member's weight is the sum of its options' shares.
+Every member offers its emission and some tuning curves. All these options are mixed, in the shares that best explain
+spikes whose units and bins were held out. A member's weight is the sum of its options' shares. Larger members are
+added for as long as the newest takes more weight than any other.
+
+Each session has curves of its own, and all the sessions choose the shares together.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,30 +17,18 @@ from gpssm_torch.data.series import Series
 from gpssm_torch.evaluation.cosmoothing import Gain, baseline_gain
 from gpssm_torch.inference.mixture import Mixture
 from gpssm_torch.model import GPSSM
-from gpssm_torch.runtime.seeds import derive_seed
-from gpssm_torch.runtime.threads import stop_flag
+from gpssm_torch.runtime.threads import shared_map
 from gpssm_torch.smoothers.kalman import KalmanSmoother
-from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.readout import Readout, TuningCurves
-from gpssm_torch.ssm.record import CoSmoothing
-from gpssm_torch.svi import segments
-from gpssm_torch.svi.learner import Learner
 from gpssm_torch.svi.recovery import TrainingError
-from gpssm_torch.svi.schedule import Schedule
+from gpssm_torch.training.selection.further_members import further_sizes, trained_member
 from gpssm_torch.training.selection.pool import Pool
 from gpssm_torch.training.selection.tuning_curves import Folds, readout_options
-from gpssm_torch.training.starts.search import search_for_start
 from gpssm_torch.training.starts.smoother_choice import asks_for_particles
 
-# The further members. Each of these trades time for accuracy.
-SIZES = (16, 8, 24)  # by preference
-MOST_FURTHER_MEMBERS = 2
-UNITS_PER_STATE = 2  # with fewer, a state is hardly more than one unit's own rate
-STEPS = 24
-INDUCING_POINTS = 2  # a GP in the dynamics helps forecasts a little, and hidden units not at all
-SEGMENT_ROWS = 100
-BUFFER_ROWS = 10
-MEMBER_STREAM = 2  # of random numbers, beside the loop's and the search's
+# A session with less is read by the emission alone.
+FEWEST_UNITS = 4
+FEWEST_BINS = 40
 
 MIXING_STEPS = 50  # of EM, from equal shares. So few keep the shares of options that do equally well near equal
 LEAST_SHARE = 0.03  # an option with less is not worth its time in every verb
@@ -48,112 +36,107 @@ LEAST_LEADER_WEIGHT = 0.1  # the states and the transition that users see must h
 
 
 class _Evidence(NamedTuple):
-    """What one session says about J options."""
+    """What one session says about one member's J options. The tensors are on the CPU."""
 
     curves: list[TuningCurves | None]
     spike_counts: Tensor  # (V,): the held-out counts that are not zero
     rates_at_spikes: Tensor  # (J, V)
     total_rates: Tensor  # (J,), over all the held-out counts
-    first_group_rates: Tensor  # (J, held-out rows, K), of the units on which the baseline is compared
-    first_group_counts: Tensor
-    baseline: Gain
+    compared_rates: Tensor  # (J, held-out rows, K), of the group of units on which the baseline is compared
+    compared_counts: Tensor  # (held-out rows, K)
+
+
+class _Tried(NamedTuple):
+    member: GPSSM
+    evidence: dict[int, _Evidence]  # by the session's number
 
 
 def mix_population(pool: Pool) -> None:
     """Make the pool's model the leader of a mixture, in place."""
     leader = pool.model
-    members = [leader, *_further_members(pool)]
-    evidence = [_weigh(members, pool.series)]
-    shares = mixing_shares(
-        torch.cat([session.rates_at_spikes for session in evidence], 1),
-        torch.cat([session.spike_counts for session in evidence]),
-        torch.stack([session.total_rates for session in evidence]).sum(0),
-    )
-    shares = _pruned(shares.cpu().numpy().reshape(len(members), -1))
+    sessions = _sessions_to_learn(leader, pool.series)
+    if not sessions:
+        return
+    tried = [_tried(leader, sessions)]
+    for size in _sizes(pool):
+        try:
+            tried.append(_tried(trained_member(pool, size), sessions))
+        except TrainingError:  # the others serve without it
+            break
+        if _shares(tried).sum(1).argmax() < len(tried) - 1:
+            break
 
+    shares = _pruned(_shares(tried))
     weights = shares.sum(1)
     kept = np.flatnonzero(weights)
-    options_per_member = shares.shape[1]
     for k in kept:
-        options = slice(k * options_per_member, (k + 1) * options_per_member)
-        members[k].likelihood.readout = _readout(evidence[0].curves[options], shares[k] / weights[k])
+        _attach_readouts(tried[k], shares[k] / weights[k])
         if k > 0 or not asks_for_particles(pool.settings):
-            members[k].smoother = KalmanSmoother(leader.backend)
-    leader.mixture = Mixture(tuple(members[k] for k in kept), weights[None, kept])
-    pool.co_smoothing = _scores(members, shares, evidence)
+            tried[k].member.smoother = KalmanSmoother(leader.backend)
+    leader.mixture = Mixture(tuple(tried[k].member for k in kept), weights[None, kept])
+    pool.co_smoothing = {
+        "bits_per_spike": _gain(tried, shares).bits_per_spike,
+        "baseline": _baseline(leader, sessions).bits_per_spike,
+        "state_dims": [each.member.transition.state_dim for each in tried],
+        "weights": weights.tolist(),
+    }
 
 
-def further_sizes(leader_size: int, num_units: int, most: int) -> list[int]:
-    largest = num_units // UNITS_PER_STATE
-    sizes = dict.fromkeys(min(size, largest) for size in SIZES)
-    return [size for size in sizes if size != leader_size][: min(most, MOST_FURTHER_MEMBERS)]
+def _sessions_to_learn(leader: GPSSM, series: Series) -> dict[int, Series]:
+    sessions = {}
+    for number, (view, trials) in enumerate(zip(leader.sessions(), series.by_session(), strict=True)):
+        is_large_enough = view.likelihood.num_units >= FEWEST_UNITS and sum(trials.lengths) >= FEWEST_BINS
+        if is_large_enough and not view.likelihood.is_frozen:
+            sessions[number] = trials
+    return sessions
 
 
-def _further_members(pool: Pool) -> list[GPSSM]:
+def _sizes(pool: Pool) -> list[int]:
     if not pool.plan.states_open:
         return []
-    leader = pool.model
-    num_units = int(leader.likelihood.count_channels.sum())
-    members = []
-    for size in further_sizes(leader.transition.state_dim, num_units, pool.settings.members - 1):
-        try:
-            members.append(_trained(pool, size))
-        except TrainingError:  # the others serve without it
-            continue
-    return members
+    num_units = max(view.likelihood.num_units for view in pool.model.sessions())
+    return further_sizes(pool.model.transition.state_dim, num_units)[: pool.settings.members - 1]
 
 
-def _trained(pool: Pool, size: int) -> GPSSM:
-    """A member of `size` states, on the leader's device."""
-    leader = pool.model
-    series = pool.series
-    smoother = "parallel" if pool.settings.smoother == "parallel" else "auto"
-    settings = replace(pool.settings, state_dim=size, num_inducing=INDUCING_POINTS, smoother=smoother)
-    settings = replace(settings, num_particles=None, lag=None, proposal="adapted")
-    if max(series.lengths) > 3 * SEGMENT_ROWS:
-        settings = replace(settings, mode="svi", segment_length=SEGMENT_ROWS, buffer=BUFFER_ROWS)
-    setup = search_for_start(series, settings, None, leader.device.type == "cpu", lambda _: None, brief=True)
-    member = setup.model.to(leader.device, leader.dtype)
+def _tried(member: GPSSM, sessions: dict[int, Series]) -> _Tried:
+    views = member.sessions()
 
-    learner = Learner(member, setup.smoother, settings)
-    optimizer = learner.make_optimizer()
-    schedule = Schedule(setup.segments is not None, min(STEPS, settings.max_steps))
-    with torch.enable_grad():
-        while not schedule.done and not stop_flag()[0]:
-            seed = derive_seed(settings.seed, MEMBER_STREAM, size, schedule.step)
-            if setup.segments is None:
-                minibatch = segments.everything(series)
-            else:
-                minibatch = segments.random_segments(series, setup.segments, seed)
-            step_sizes = (schedule.rho(), schedule.lambda_share())
-            schedule.record(learner.step(series, minibatch, step_sizes, seed, optimizer).bound)
-    member.zero_grad()
-    return member
+    def weigh(number: int) -> _Evidence:
+        return _weigh(views[number], sessions[number])
+
+    side_by_side = len(sessions) > 1 and member.device.type == "cpu"  # a lone session has the threads to itself
+    evidence = shared_map(weigh, list(sessions)) if side_by_side else list(map(weigh, sessions))
+    return _Tried(member, dict(zip(sessions, evidence, strict=True)))
 
 
-def _weigh(members: list[Member], series: Series) -> _Evidence:
-    """The options of single-session `members`."""
-    folds = Folds.of(members[0], series)
-    options = [option for member in members for option in readout_options(member, folds)]
-    counts = folds.counts[folds.held_out]
-    is_scored = ~counts.isnan() & members[0].likelihood.count_channels
+def _weigh(member: GPSSM, series: Series) -> _Evidence:
+    """For one session."""
+    folds = Folds.of(member, series)
+    options = readout_options(member, folds)
+    rates = torch.stack([option.held_out_rates for option in options]).cpu()
+    counts = folds.counts[folds.held_out].cpu()
+    is_scored = ~counts.isnan() & member.likelihood.count_channels.cpu()
     has_spike = is_scored & (counts > 0)
-    rates = torch.stack([option.held_out_rates for option in options])
-
-    hidden, *shown = folds.groups
-    training_counts = folds.training_counts(hidden)
-    baseline = baseline_gain(
-        folds.series.outputs, np.concatenate(shown), training_counts, folds.held_out_counts(hidden)
-    )
+    compared = folds.groups[0]
     return _Evidence(
         curves=[option.curves for option in options],
         spike_counts=counts[has_spike].double(),
         rates_at_spikes=rates[:, has_spike].double(),
         total_rates=torch.where(is_scored, rates, 0.0).sum((1, 2), dtype=torch.float64),
-        first_group_rates=rates[:, :, hidden],
-        first_group_counts=counts[:, hidden],
-        baseline=baseline,
+        compared_rates=rates[:, :, compared],
+        compared_counts=counts[:, compared],
     )
+
+
+def _shares(tried: list[_Tried]) -> np.ndarray:
+    """Shape (members, options)."""
+    rates = []
+    totals = []
+    for each in tried:
+        rates.append(torch.cat([session.rates_at_spikes for session in each.evidence.values()], 1))
+        totals.append(torch.stack([session.total_rates for session in each.evidence.values()]).sum(0))
+    counts = torch.cat([session.spike_counts for session in tried[0].evidence.values()])
+    return mixing_shares(torch.cat(rates), counts, torch.cat(totals)).numpy().reshape(len(tried), -1)
 
 
 def mixing_shares(rates_at_spikes: Tensor, counts: Tensor, total_rates: Tensor, steps: int = MIXING_STEPS) -> Tensor:
@@ -180,25 +163,36 @@ def _pruned(shares: np.ndarray) -> np.ndarray:
     return shares / shares.sum()
 
 
-def _readout(options: list[TuningCurves | None], shares: np.ndarray) -> Readout:
-    kept = []
-    for curves, share in zip(options, shares.tolist(), strict=True):
-        if curves is not None and share > 0:
-            kept.append(curves._replace(share=share))
-    return Readout(tuple(kept))
+def _attach_readouts(tried: _Tried, shares: np.ndarray) -> None:
+    """With these `shares` of the member's options. A session that was passed over keeps what it has."""
+    for number, view in enumerate(tried.member.sessions()):
+        if number not in tried.evidence:
+            view.likelihood.readout = view.likelihood.readout or Readout(())
+            continue
+        kept = []
+        for curves, share in zip(tried.evidence[number].curves, shares.tolist(), strict=True):
+            if curves is not None and share > 0:
+                kept.append(curves._replace(share=share))
+        view.likelihood.readout = Readout(tuple(kept))
 
 
-def _scores(members: list[GPSSM], shares: np.ndarray, evidence: list[_Evidence]) -> CoSmoothing:
+def _gain(tried: list[_Tried], shares: np.ndarray) -> Gain:
     gain = Gain()
-    baseline = Gain()
-    for session in evidence:
-        rates = session.first_group_rates
+    for number, session in tried[0].evidence.items():
+        rates = torch.cat([each.evidence[number].compared_rates for each in tried])
         mixed = torch.tensordot(torch.from_numpy(shares.ravel()).to(rates), rates, 1)
-        gain = gain.plus(Gain.of(mixed, session.first_group_counts))
-        baseline = baseline.plus(session.baseline)
-    return {
-        "bits_per_spike": gain.bits_per_spike,
-        "baseline": baseline.bits_per_spike,
-        "state_dims": [member.transition.state_dim for member in members],
-        "weights": shares.sum(1).tolist(),
-    }
+        gain = gain.plus(Gain.of(mixed, session.compared_counts))
+    return gain
+
+
+def _baseline(leader: GPSSM, sessions: dict[int, Series]) -> Gain:
+    """Of Gaussian smoothing, on the units and bins of `_gain`."""
+    views = leader.sessions()
+    gain = Gain()
+    for number, series in sessions.items():
+        folds = Folds.of(views[number], series)
+        hidden, *shown = folds.groups
+        training = folds.training_counts(hidden)
+        scored = folds.held_out_counts(hidden)
+        gain = gain.plus(baseline_gain(folds.series.outputs, np.concatenate(shown), training, scored))
+    return gain

@@ -61,9 +61,11 @@ class Stage:
     def result(self) -> tuple[GPSSM, Record]:
         """The model that the tasks so far give, and what to add to its record."""
         pool = self.pool
-        if pool.co_smoothing is not None:
-            return pool.model, {"co_smoothing": pool.co_smoothing}
-        return build_mixture(pool)
+        if pool.plan.validation is not None:
+            return build_mixture(pool)
+        if pool.co_smoothing is None:
+            return pool.model, {}
+        return pool.model, {"co_smoothing": pool.co_smoothing}
 
     def state_dict(self) -> dict[str, Any]:
         """A population's one task is not stored: a run that resumes repeats it, with the same result."""

@@ -36,8 +36,9 @@ class CurvePrior(NamedTuple):
     variance: float  # of a log rate
 
 
-# For narrow fields, and for broad ones. Mixing them takes the place of a search.
-PRIORS = (CurvePrior(0.8, 1.0), CurvePrior(2.2, 3.0))
+# For narrow fields, and for broad ones. Mixing them takes the place of a search. A shorter lengthscale predicts hidden
+# units no better, and forecasts worse, since sampled states stray further than the mean states that a curve has seen.
+PRIORS = (CurvePrior(1.3, 2.0), CurvePrior(4.0, 8.0))
 LOG_LINEAR_VARIANCE = 0.25  # of the prior on each weight of the regression that stands in for the emission
 HELD_OUT_BLOCK = 50  # rows: long beside a smoother's reach
 BLOCKS_PER_HELD_OUT = 4
@@ -171,9 +172,9 @@ def _regress(member: Member, folds: Folds, designs: list[_Design], features: lis
     for design, columns in zip(designs, features, strict=True):
         units = design.units
         training = folds.training_counts(units)
-        training_offsets = mean_counts(training).log() + design.history_terms
-        first_fit = poisson_weights(columns, training, training_offsets)
-        rates[:, units] = (training_offsets + columns @ first_fit).exp()
+        training_offsets = mean_counts(training).log()
+        first_fit = poisson_weights(columns, training, training_offsets + design.history_terms)
+        rates[:, units] = (training_offsets + columns @ first_fit).exp()  # a hidden unit has no history
 
         counts = folds.counts[:, units]
         offsets[units] = mean_counts(counts).log()
