@@ -18,6 +18,7 @@ from gpssm_torch.data.series import Series
 from gpssm_torch.inference.rates import expected_outputs
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.ambient import verb
+from gpssm_torch.ssm.record import Scores
 
 HIDDEN_EVERY = 4  # by default every fourth unit is hidden, as the Neural Latents Benchmark hides a quarter
 LEAST_RATE = 1e-9
@@ -61,33 +62,67 @@ def co_smoothing(model: GPSSM, y: Any, inputs: Any = None, *, hidden: Any = None
     Args:
         y: Counts, in any form that `smooth` takes.
         inputs: As for `smooth`.
-        hidden: The units' names, their positions, or a mask (E,). Default: every fourth unit.
+        hidden: The units' names, their positions, or a mask (E,). Default: every fourth unit of each session.
     """
     if not model.likelihood.counts:
         raise ValueError('co_smoothing needs a model of counts, such as one with likelihood="poisson".')
-    series = model.series(y, inputs)
-    gain = model_gain(model, series, _positions(model, hidden))
+    is_hidden = _hidden_channels(model, hidden)
+    gain = Gain()
+    sessions = zip(model.sessions(), model.known_sessions, model.series(y, inputs).by_session(), strict=True)
+    for view, session, series in sessions:
+        own_hidden = np.flatnonzero(is_hidden[list(session.columns)])
+        if series.lengths and len(own_hidden):
+            gain = gain.plus(_model_gain(view, series, own_hidden))
     if not gain.spikes:
         raise ValueError("The hidden units have no spike in y, so there is nothing to score. Hide others.")
     return gain.bits_per_spike
 
 
-def usual_hidden(model: GPSSM) -> np.ndarray:
-    units = np.flatnonzero(model.likelihood.count_channels.cpu().numpy())
-    return units[HIDDEN_EVERY - 1 :: HIDDEN_EVERY]
+def held_out_scores(model: GPSSM, training: Series, scored: Series, context_lengths: list[int]) -> Scores:
+    """For one session, on the rows of `scored` after each trial's context. The baseline learns from `training`."""
+    is_hidden = _usual_hidden(model)
+    hidden = np.flatnonzero(is_hidden)
+    scored_counts = _scored_counts(scored, hidden, context_lengths)
+    if not scored_counts.nansum():
+        return {}
+    gain = _model_gain(model, scored, hidden, context_lengths)
+
+    training_counts = _scored_counts(training, hidden, None)
+    baseline = baseline_gain(
+        [*training.outputs, *scored.outputs],
+        shown=np.flatnonzero(_is_unit(model) & ~is_hidden),
+        training=torch.cat([training_counts, torch.full_like(scored_counts, torch.nan)]),
+        scored=torch.cat([torch.full_like(training_counts, torch.nan), scored_counts]),
+    )
+    return {
+        "co_smoothing": gain.bits_per_spike,
+        "baseline_co_smoothing": baseline.bits_per_spike,
+        "hidden_spikes": gain.spikes,
+    }
 
 
-def _positions(model: GPSSM, hidden: Any) -> np.ndarray:
-    is_unit = model.likelihood.count_channels.cpu().numpy()
-    positions = usual_hidden(model) if hidden is None else np.atleast_1d(hidden)
+def _is_unit(model: GPSSM) -> np.ndarray:
+    return model.likelihood.count_channels.cpu().numpy()
+
+
+def _usual_hidden(model: GPSSM) -> np.ndarray:
+    """A mask over the channels of all the sessions."""
+    is_unit = _is_unit(model)
+    is_hidden = np.zeros_like(is_unit)
+    for session in model.known_sessions:
+        units = [column for column in session.columns if is_unit[column]]
+        is_hidden[units[HIDDEN_EVERY - 1 :: HIDDEN_EVERY]] = True
+    return is_hidden
+
+
+def _hidden_channels(model: GPSSM, hidden: Any) -> np.ndarray:
+    """A mask over the channels of all the sessions, from any form of `hidden`."""
+    is_unit = _is_unit(model)
+    positions = np.atleast_1d(_usual_hidden(model) if hidden is None else hidden)
     if positions.dtype.kind == "b" and positions.shape == is_unit.shape:
         positions = np.flatnonzero(positions)
     elif positions.dtype.kind in "OU":
-        names = list(model.output_names or ())
-        unknown = [name for name in positions.tolist() if name not in names]
-        if unknown:
-            raise ValueError(f"hidden has {unknown}, and the model's channels are named {names[:20]}.")
-        positions = np.array([names.index(name) for name in positions], int)
+        positions = _positions_of_names(model, positions.tolist())
     units = np.flatnonzero(is_unit)
     positions = np.unique(positions)
     if positions.dtype.kind not in "iu" or not np.isin(positions, units).all() or not 0 < len(positions) < len(units):
@@ -95,12 +130,20 @@ def _positions(model: GPSSM, hidden: Any) -> np.ndarray:
             f"hidden must be some of the model's {len(units)} units, and not all: their names, their positions "
             f"from 0, or a mask of length {len(is_unit)}."
         )
-    return positions
+    return np.isin(np.arange(len(is_unit)), positions)
 
 
-def model_gain(model: GPSSM, series: Series, hidden: np.ndarray, skipped: list[int] | None = None) -> Gain:
-    """For the units at the positions `hidden`, on all but the first `skipped` rows of each trial."""
-    is_shown = model.likelihood.count_channels.cpu().numpy().copy()
+def _positions_of_names(model: GPSSM, hidden: list[str]) -> np.ndarray:
+    names = list(model.output_names or ())
+    unknown = [name for name in hidden if name not in names]
+    if unknown:
+        raise ValueError(f"hidden has {unknown}, and the model's channels are named {names[:20]}.")
+    return np.array([names.index(name) for name in hidden], int)
+
+
+def _model_gain(model: GPSSM, series: Series, hidden: np.ndarray, skipped: list[int] | None = None) -> Gain:
+    """For one session's units at the positions `hidden`, on all but the first `skipped` rows of each trial."""
+    is_shown = _is_unit(model).copy()
     is_shown[hidden] = False
     masked = [np.where(is_shown, trial, np.nan) for trial in series.outputs]
     rates = expected_outputs(model.mixture, replace(series, outputs=masked), causal=False)

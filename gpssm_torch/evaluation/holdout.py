@@ -1,11 +1,12 @@
 """Scores on rows that training has not seen, beside a simple baseline.
 
 The held-out rows are the last of the record. Each held-out window is filtered after some earlier rows, its *context*,
-which find the state and are not scored. There are three kinds of score:
+which find the state and are not scored. There are four kinds of score:
 
 - The log density of each row given those before it, against a constant rate for counts and an ARX model otherwise.
 - The rank of each value among draws from its one-step prediction. A calibrated model's ranks are uniform.
 - The error and the coverage of a free run, and the error of forecasts at each horizon.
+- For a population, co-smoothing, against that of Gaussian smoothing.
 """
 
 import hashlib
@@ -20,6 +21,7 @@ from torch import Tensor
 
 from gpssm_torch.data.series import Series, Window, blocks_of, column_moments
 from gpssm_torch.evaluation.baseline import Autoregression
+from gpssm_torch.evaluation.cosmoothing import held_out_scores
 from gpssm_torch.inference import sweeps
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime import seeds
@@ -155,6 +157,9 @@ def evaluate(model: GPSSM, series: Series, split: Split) -> Scores:
     if not scores or not model.likelihood.can_sample:
         return scores
     scores["ranks"] = rank_histogram(model, scored, context_lengths)
+    if model.likelihood.is_population:
+        first_rows, _ = with_context(baseline_data, baseline_data.whole())
+        scores |= held_out_scores(model, first_rows, scored, context_lengths)
 
     # The free run covers the first held-out window.
     first = split.held[0]
@@ -200,6 +205,11 @@ def _evaluate_sessions(model: GPSSM, series: Series, split: Split) -> Scores:
     pooled["ranks"] = torch.stack([scores["ranks"] for scores in by_session]).sum(0)
     if any(spikes):
         pooled["bits_per_spike"] = mean("bits_per_spike", spikes)
+    hidden_spikes = [scores.get("hidden_spikes", 0.0) for scores in by_session]
+    if any(hidden_spikes):
+        pooled["hidden_spikes"] = sum(hidden_spikes)
+        pooled["co_smoothing"] = mean("co_smoothing", hidden_spikes)
+        pooled["baseline_co_smoothing"] = mean("baseline_co_smoothing", hidden_spikes)
     return pooled
 
 
@@ -237,7 +247,7 @@ def _density_scores(model: GPSSM, baseline_data: Series, scored: Series, context
     num_rows = int(is_scored.sum())
     if num_rows == 0:
         return {}
-    model_densities = torch.cat(model_by_trial).double().cpu().numpy()[is_scored]
+    model_densities = torch.cat(list(model_by_trial)).double().cpu().numpy()[is_scored]
     baseline_densities = np.concatenate(baseline_by_trial)[is_scored]
     advantages = model_densities - baseline_densities
     scores: Scores = {

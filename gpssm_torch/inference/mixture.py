@@ -111,7 +111,7 @@ class Mixture:
 
         counts = _apportioned(weights, samples)
         paths = [leading.samples[: counts[0]]]
-        for k in np.flatnonzero(counts[1:]) + 1:
+        for k in (np.flatnonzero(counts[1:]) + 1).tolist():
             with suppress(Diverged):
                 further = self._sample(k, past, counts[k], (derive_seed(seed, trial, 2 + k), 0))
                 paths.append(further.samples.to(self.leader.device, self.leader.dtype))

@@ -35,7 +35,7 @@ def to_builtins(value: Any) -> Any:
 
 def _from_scalar(scalar: np.generic) -> Any:
     if scalar.dtype.kind == "f":
-        return float(scalar)  # type: ignore[arg-type]  # `item` leaves a long double as it is
+        return float(scalar.item())  # `item` leaves a long double as it is
     if scalar.dtype.kind in "mM":
         return str(scalar)
     if scalar.dtype.kind == "S":

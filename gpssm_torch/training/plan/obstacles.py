@@ -90,11 +90,9 @@ def to_tuning_curves(request: Request) -> str | None:
         return PAPER_ALONE
     if request.model.likelihood.is_frozen:
         return "the likelihood is frozen"
-    if series.sessions is not None:
-        return "there are several sessions"
     if request.settings.members == 1:
         return "members=1 gives a single model"
-    if series.output_dim < FEWEST_UNITS:
+    if request.model.likelihood.num_units < FEWEST_UNITS:
         return f"there are fewer than {FEWEST_UNITS} units"
     if sum(series.lengths) < FEWEST_BINS:
         return f"there are fewer than {FEWEST_BINS} rows"

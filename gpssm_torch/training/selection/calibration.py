@@ -15,7 +15,7 @@ import torch
 from gpssm_torch.ssm.member import Calibration
 from gpssm_torch.training.refine.descent import autocorrelation_times
 from gpssm_torch.training.refine.estimate import Estimate
-from gpssm_torch.training.refine.noises import Noises
+from gpssm_torch.training.refine.noises import Fit, Noises
 from gpssm_torch.training.selection.validation import Errors, Scheme, mean_square
 
 POSTERIOR_DRAWS = 12  # each costs a forecast of all the blocks
@@ -68,7 +68,7 @@ def _variance_from_parameters(
     """How far a draw from the posterior moves the forecasts (E,). It is a median, since a draw may run away."""
     if not posterior_root.any():
         return np.zeros(len(noises.observation))
-    errors_of = scheme.forecaster((estimate, noises), runs)
+    errors_of = scheme.forecaster(Fit(estimate, noises), runs)
     num_parameters, rank = posterior_root.shape
     steps = np.random.default_rng(1).standard_normal((POSTERIOR_DRAWS, rank)) @ posterior_root.T
     at_mode = errors_of(estimate.moved(np.zeros(num_parameters))).values

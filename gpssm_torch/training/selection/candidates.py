@@ -279,9 +279,9 @@ class CandidateFactory:
         for estimate, rest in folds(relatives[0].start, scheme):
             if estimate.feedback:
                 estimate = self.descent.fit(estimate, rest, self.steps)
-                one_step_fits.append((estimate, fit_noises(estimate, rest, self.known)))
+                one_step_fits.append(Fit(estimate, fit_noises(estimate, rest, self.known)))
             estimate = self.descent.fit(estimate.running_free(), rest, self.steps)
-            free_run_fits.append((estimate, fit_noises(estimate, rest, self.known)))
+            free_run_fits.append(Fit(estimate, fit_noises(estimate, rest, self.known)))
         results = []
         for candidate in relatives:
             cold = scheme.judge(one_step_fits if candidate.estimate.feedback else free_run_fits)

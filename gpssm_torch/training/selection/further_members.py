@@ -45,9 +45,9 @@ def trained_member(pool: Pool, size: int) -> GPSSM:
     """A member of `size` states, on the leader's device."""
     leader = pool.model
     series = pool.series
-    smoother = "parallel" if pool.settings.smoother == "parallel" else "auto"
-    settings = replace(pool.settings, state_dim=size, num_inducing=INDUCING_POINTS, smoother=smoother)
-    settings = replace(settings, num_particles=None, lag=None, proposal="adapted")
+    settings = replace(pool.settings, state_dim=size, num_inducing=INDUCING_POINTS)
+    if settings.smoother != "parallel":  # particles degenerate with so many states
+        settings = replace(settings, smoother="auto", num_particles=None, lag=None, proposal="adapted")
     if max(series.lengths) > 3 * SEGMENT_ROWS:
         settings = replace(settings, mode="svi", segment_length=SEGMENT_ROWS, buffer=BUFFER_ROWS)
     setup = search_for_start(series, settings, None, leader.device.type == "cpu", lambda _: None, brief=True)

@@ -163,7 +163,7 @@ def _linear_lags(factory: CandidateFactory) -> list[Candidate]:
         lags, _ = best_order(rows)
         estimate, noises = autoregression(rows, lags, factory.dof, factory.descent.stable)
         observation = np.where(np.isnan(known_noise), noises.observation, known_noise)
-        return estimate, noises._replace(observation=observation)
+        return Fit(estimate, noises._replace(observation=observation))
 
     estimate, noises = fitted(factory.rows)
     pasts = [factory.rows.between(0, max(2, start)) for start, _ in factory.scheme.spans()]
@@ -234,4 +234,4 @@ def _sum_of(structure: Fit, remainder: Estimate, remainder_noises: Noises) -> Fi
         firsts=np.zeros((0, size)),
     )
     process = np.r_[structural_noises.process, remainder_noises.process]
-    return estimate, Noises(process, remainder_noises.observation)
+    return Fit(estimate, Noises(process, remainder_noises.observation))

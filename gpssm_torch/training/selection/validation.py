@@ -121,12 +121,12 @@ def refits(estimate: Estimate, scheme: Scheme, descent: Descent, steps: int) -> 
 
 def validate(estimate: Estimate, noises: Noises, scheme: Scheme, descent: Descent, steps: int) -> CrossValidation:
     """The errors of the estimate's `refits`, each on its block."""
-    return scheme.judge([(refit, noises) for refit in refits(estimate, scheme, descent, steps)])
+    return scheme.judge([Fit(refit, noises) for refit in refits(estimate, scheme, descent, steps)])
 
 
 def in_sample(estimate: Estimate, noises: Noises, scheme: Scheme) -> CrossValidation:
     """The errors on all the blocks of one estimate, with no refit."""
-    return scheme.judge([(estimate, noises)] * FOLDS)
+    return scheme.judge([Fit(estimate, noises)] * FOLDS)
 
 
 def corrected_for_optimism(
