@@ -62,6 +62,7 @@ def update(model: Member, series: Series, new_sequence: bool, forgetting: float,
         earlier_inputs = model.recent_inputs
         series = _with_skipped_steps(model, series)
     known_changes = model.record.get("changes", [])
+    had_readout = model.likelihood.has_full_readout
 
     _learn_or_restore(model, series.delayed(model.delay, earlier_inputs), new_sequence, forgetting, follow, seed)
 
@@ -71,6 +72,8 @@ def update(model: Member, series: Series, new_sequence: bool, forgetting: float,
     new_changes = [row for row in model.record.get("changes", ()) if row not in known_changes]
     if new_changes:
         _warn_of_changes(new_changes, forgetting)
+    if had_readout and not model.likelihood.has_full_readout:
+        _warn_of_lost_readout()
 
     if model.transition.is_frozen:
         return 1.0
@@ -114,6 +117,14 @@ def _warn_of_changes(rows: list[int], forgetting: float) -> None:
     where = f"row {', '.join(map(str, rows))} of the stream, counted from the end of training"
     remedy = "The model is learning it afresh" if forgetting < 1 else "To let go of the past, pass forgetting=0.998"
     warnings.warn(f"The system seems to have changed at {where}. {remedy}.", stacklevel=_USERS_CALL)
+
+
+def _warn_of_lost_readout() -> None:
+    warnings.warn(
+        "The tuning curves no longer fit the states that were learned after the change, so rates are now log-linear. "
+        "To learn new curves, call fit(y, model=model) on the rows since the change.",
+        stacklevel=_USERS_CALL,
+    )
 
 
 def remember_inputs(model: Member, series: Series, before: np.ndarray | None = None) -> None:

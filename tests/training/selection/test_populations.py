@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import gpssm_torch as gpssm
+from gpssm_torch.evaluation import holdout
 from gpssm_torch.inference import densities, marginals, sweeps
 from gpssm_torch.inference.mixture import Mixture
 from gpssm_torch.inference.rates import expected_outputs
@@ -78,6 +79,24 @@ def test_the_readout_serves_forecasts_densities_and_simulations(place_cells):
     np.testing.assert_allclose(model.smooth(counts[:30], seed=0).observation_mean, 0.7, rtol=1e-6)
     expected = stats.poisson.logpmf(counts[:60], 0.7).sum(1)
     assert np.mean(model.log_prob(counts[:60], num_particles=512).numpy() - expected) == pytest.approx(0, abs=0.03)
+
+
+def test_a_stream_says_when_a_change_costs_it_the_readout(place_cells):
+    model, counts = copy.deepcopy(place_cells[0]), place_cells[1]
+    remapped = counts[:, np.random.default_rng(0).permutation(20)]
+    with pytest.warns(UserWarning, match="changed|log-linear") as caught:
+        model.update(remapped, forgetting=0.99)
+    assert model.likelihood.readout is None and not model.others
+    assert sum("log-linear" in str(warning.message) for warning in caught) == 1
+
+
+def test_held_out_co_smoothing_is_the_public_score_and_leads_smoothing(place_cells):
+    model, counts, _ = place_cells
+    series = model.series([counts[:200], counts[200:]], None)
+    scores = holdout.evaluate(model, series, holdout.Split.of(series, 0.5))
+    assert scores["co_smoothing"] == pytest.approx(gpssm.co_smoothing(model, counts[200:]))
+    assert scores["hidden_spikes"] == counts[200:, 3::4].sum()
+    assert scores["co_smoothing"] > scores["baseline_co_smoothing"] > 0.3
 
 
 def test_the_density_of_the_next_bin_is_that_of_its_forecast(place_cells):
