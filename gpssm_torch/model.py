@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from gpssm_torch.data.epochs import has_several_epochs
 from gpssm_torch.data.frames import as_frame
 from gpssm_torch.data.series import Series
 from gpssm_torch.inference import carried, densities, ranges, sessions, simulation, sweeps
@@ -19,6 +20,7 @@ from gpssm_torch.inference.mixture import Mixture
 from gpssm_torch.inference.results import Forecast, Sampled, Simulation, StateEstimate, in_layout
 from gpssm_torch.inference.slopes import linearised
 from gpssm_torch.inference.summary import Summary
+from gpssm_torch.inference.tables import seconds_per_row, unit_names
 from gpssm_torch.online import sessions as streams
 from gpssm_torch.online import updates
 from gpssm_torch.runtime import seeds
@@ -46,7 +48,8 @@ class GPSSM(Member):
     `y` is an array, tensor or frame of shape (T,), (T, E) or (B, T, E), or a list of trials, which gives a list
     of results. NaN marks an unobserved value. `inputs[t]` drives the step from t to t + 1 and feeds through to
     `y[t]`. Named columns are matched by name, an index of times is a clock, and a panel is a list of trials.
-    Results have `to_frame()`. Everything is in the user's units. Given `num_particles`, a verb uses a particle
+    So are the epochs of a pynapple object. Results have `to_frame()`, `to_xarray()` and `to_pynapple()`.
+    Everything is in the user's units. Given `num_particles`, a verb uses a particle
     filter of that size in place of `smoother`.
     `float()` makes the PyTorch path sweep in float32; the parameters stay in float64.
 
@@ -219,13 +222,16 @@ class GPSSM(Member):
         seed = resolve_seed(seed)
         simulation.require_path_memory(self, samples, steps, "steps")
         series = self._unobserved(steps, inputs)
-        start = self._first_states(initial_state, samples, derive_seed(seed, 0))
         first = self.sessions()[0]
-        batch = first.batch(series, series.whole())
         noisy = as_flag("process_noise", process_noise)
-        result = simulation.simulate(first, start, batch.inputs[0], batch, noisy, derive_seed(seed, 1))
-        ranges.warn_if_unfamiliar(self, series.inputs[0], result.states)
-        return in_layout(sessions.widened(self, series, [result], seed), series)
+        results = []
+        for trial, window in enumerate(series.whole()):  # there are several if the inputs have several epochs
+            start = self._first_states(initial_state, samples, derive_seed(seed, 2 * trial))
+            batch = first.batch(series, [window])
+            result = simulation.simulate(first, start, batch.inputs[0], batch, noisy, derive_seed(seed, 2 * trial + 1))
+            ranges.warn_if_unfamiliar(self, series.inputs[trial], result.states)
+            results.append(result)
+        return in_layout(sessions.widened(self, series, results, seed), series)
 
     @verb
     def rates(
@@ -239,10 +245,10 @@ class GPSSM(Member):
     ) -> Sampled:
         """Firing rates in hertz, given all of the counts `y`: `.mean` (T, E), `.quantile(q)` and `.samples` (S, T, E).
 
-        `bin_width` is in seconds, and is known to a model that the command has fitted. The samples vary with the
+        `bin_width` is in seconds, and is known to a model whose training data had times. The samples vary with the
         states, and with what is uncertain in a population's readout.
         """
-        bin_width = bin_width or self.record.get("source", {}).get("bin_width")
+        bin_width = bin_width or seconds_per_row(self)
         if not self.likelihood.counts or not isinstance(bin_width, float | int) or not 0 < bin_width < math.inf:
             raise ValueError(f"rates needs a model of counts, and a positive bin_width in seconds, got {bin_width!r}.")
         series = self.series(y, inputs)
@@ -255,7 +261,7 @@ class GPSSM(Member):
         per_bin = sessions.each_session(self, series, seed, rates_per_bin)
         if sessions.is_padded(series):
             per_bin = sessions.widened_rates(self, series, per_bin, self._estimates(series, samples, None, seed, False))
-        return in_layout([Sampled(trial.div_(bin_width)) for trial in per_bin], series)
+        return in_layout([Sampled(trial.div_(bin_width)) for trial in per_bin], series, names=unit_names(self, series))
 
     @verb
     def linearise(self, state: Any, inputs: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -337,7 +343,7 @@ class GPSSM(Member):
         if rows != steps and not is_condition:
             raise ValueError(f"inputs has {rows} rows, and needs one for each of the {steps} steps.")
         gaps = np.full((steps, self.likelihood.output_dim), np.nan)
-        if frame is None or rows != steps or frame.index.nlevels > 1:
+        if frame is None or rows != steps or frame.index.nlevels > 1 or has_several_epochs(inputs):
             return self.series(gaps, inputs)
         return self.series(pd.DataFrame(gaps, frame.index), frame)
 

@@ -22,9 +22,10 @@ METHODS = {
     "GPSSM": "smooth filter log_prob advance forecast simulate update save estimates rates linearise summary",
     "Transition": "forward sample_functions sample_prior pyro_model pyro_guide adopt_guide",
     "NaturalStrategy": "statistics set_optimum step add",
-    "SpikeTrains": "select bin bin_trials",
+    "SpikeTrains": "select bin bin_trials to_frames",
     "ParticleSmoother": "run",
 }
+CONVERSIONS = ("to_frame", "to_xarray", "to_pynapple")
 RESULTS = (
     results.StateEstimate,
     results.Forecast,
@@ -52,6 +53,8 @@ def surface(capsys):
     for kind in (*RESULTS, ProgramPosterior):
         fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else kind._fields
         yield from (f"{kind.__name__}.{field}" for field in fields)
+    for kind in (results.Result, results.TrialResults):
+        yield from (f"{kind.__name__}.{name}{signature(getattr(kind, name))}" for name in CONVERSIONS)
     for name, kind in typing.get_type_hints(gpssm.Settings).items():
         choices = re.findall(r"'(\w+)'", " ".join(re.findall(r"Literal\[.*?\]", str(kind))))
         yield from (f"Settings.{name}={choice}" for choice in dict.fromkeys(choices))

@@ -1,5 +1,6 @@
 """What the command can say before it imports PyTorch, which takes seconds: its help, and that a file is missing."""
 
+import json
 from itertools import pairwise, takewhile
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from gpssm_torch.cli.commands import MODEL_COMMANDS
 HELP = Path(__file__).with_name("help")  # as the parsers print it. `scripts/store_help.py` writes it
 EXAMPLES = Path(__file__).parents[1] / "configs"
 CONFIG_FLAGS = ("--config", "-c")
+PATH_FLAG = "--data.path"
 
 
 def find_config(name: str) -> Path:
@@ -49,12 +51,35 @@ def _require_files(command: str, words: list[str]) -> None:
         if word_after.get(flag):
             find_config(word_after[flag])
 
-    table = word_after.get("--data.path")
+    tables = []
+    for position, word in enumerate(words):
+        if word == PATH_FLAG:
+            tables = _until_flag(words[position + 1 :])
     if command in MODEL_COMMANDS:
-        positionals = takewhile(lambda word: not word.startswith("-"), words)  # MODEL [TABLE]
+        positionals = iter(_until_flag(words))  # MODEL [TABLE ...]
         model = next(positionals, None)
         if model and not Path(model).exists():
             raise FileNotFoundError(f"There is no model at {model}. `gpssm fit` prints where it writes one.")
-        table = next(positionals, None) or table
-    if table is not None and table != "null" and not Path(table).expanduser().exists():
-        raise FileNotFoundError(f"There is no file {table}. Check the path, which is relative to {Path.cwd()}.")
+        tables = list(positionals) or (tables if model else tables[:1])
+    for table in tables:
+        is_for_parser = table == "null" or table.startswith("[")  # a list, as YAML writes it
+        if not is_for_parser and not Path(table).expanduser().exists():
+            raise FileNotFoundError(f"There is no file {table}. Check the path, which is relative to {Path.cwd()}.")
+
+
+def _until_flag(words: list[str]) -> list[str]:
+    return list(takewhile(lambda word: not word.startswith("-"), words))
+
+
+def with_paths_joined(arguments: list[str]) -> list[str]:
+    """Several files after `--data.path`, as a shell gives them for a pattern, as the one list that the parser takes."""
+    joined = []
+    position = 0
+    while position < len(arguments):
+        joined.append(arguments[position])
+        position += 1
+        paths = _until_flag(arguments[position:])
+        if joined[-1] == PATH_FLAG and len(paths) > 1:
+            joined.append(json.dumps(paths, ensure_ascii=False))
+            position += len(paths)
+    return joined

@@ -4,12 +4,14 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from gpssm_torch.data.frames import UNIT_NAME
 from gpssm_torch.io.columns import Table
+from gpssm_torch.io.recordings import Trained
 from gpssm_torch.io.source import Source
 from gpssm_torch.model import GPSSM
 
 # The options that a source takes from training, unless it sets them.
-INHERITED_BY_SPIKES = ("units", "bin_width", "sample_rate")
+INHERITED_BY_SPIKES = ("units", "bin_width", "sample_rate", "variable", "intervals")
 INHERITED_BY_TABLES = ("outputs", "inputs", "time", "trial", "time_format", "missing")
 
 BIN_WIDTH_TOLERANCE = 0.05  # relative. It lets a rounded width pass, and not another choice of bins
@@ -17,11 +19,10 @@ BIN_WIDTH_TOLERANCE = 0.05  # relative. It lets a rounded width pass, and not an
 
 def read_for(model: GPSSM, source: Source, *, need_outputs: bool = True) -> Table:
     """Read data for a trained model. Whatever the source leaves open is as it was in training."""
-    trained = model.record.get("source")
-    if not trained:  # it was not fitted by the command
-        trained = {"outputs": model.output_names, "inputs": model.input_names}
+    trained = model.record.get("source") or _source_from_names(model)
     completed = replace(source, **_inherited_options(source, trained))
-    table = completed.load(need_outputs=need_outputs, known=model.transition.conventions)
+    expected = Trained(model.transition.conventions, model.output_names, model.input_names, model.checked)
+    table = completed.load(need_outputs=need_outputs, trained=expected)
     if source.bin_width:
         _require_time_step(table, trained.get("time_step"))
     if need_outputs:
@@ -29,10 +30,18 @@ def read_for(model: GPSSM, source: Source, *, need_outputs: bool = True) -> Tabl
     return table
 
 
+def _source_from_names(model: GPSSM) -> dict[str, Any]:
+    """For a model that the command did not fit. One of named units, on a clock, reads spikes."""
+    step = model.transition.conventions.step
+    if step is not None and step.unit == "second" and any(map(UNIT_NAME.fullmatch, model.output_names or ())):
+        return {"bin_width": step.size, "time_step": step.size}
+    return {"outputs": model.output_names, "inputs": model.input_names}
+
+
 def _inherited_options(source: Source, trained: dict[str, Any]) -> dict[str, Any]:
     if not source.path:  # a simulated system has none
         return {}
-    names = INHERITED_BY_SPIKES if trained.get("bin_width") else INHERITED_BY_TABLES
+    names = INHERITED_BY_SPIKES if trained.get("bin_width") or source.bin_width else INHERITED_BY_TABLES
     return {name: trained.get(name) for name in names if getattr(source, name) is None}
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from gpssm_torch.io.columns import Table
@@ -24,21 +25,29 @@ def write_results(path: str | None, table: Table, results: Iterable[TrialResult]
     """Write the results in turn, as one CSV file. The first is computed before anything is written."""
     remaining = iter(results)
     first = next(remaining)
+    names = list(first.columns)
+    if table.files is not None:  # sessions differ in their channels
+        others = list(remaining)
+        names = list(dict.fromkeys(chain(names, *(result.columns for result in others))))
+        remaining = iter(others)
 
-    header = []
+    header = [] if table.files is None else ["session" if "bin_width" in table.names else "file"]
     if table.names["trial"] is not None:
         header.append(table.names["trial"])
     header.append("row" if table.names["time"] is None else table.names["time"])
-    header.extend(first.columns)
-    write_csv(path, header, _rows(table, chain([first], remaining)))
+    header.extend(names)
+    write_csv(path, header, _rows(table, names, chain([first], remaining)))
 
 
-def _rows(table: Table, results: Iterable[TrialResult]) -> Iterator[list[Any]]:
+def _rows(table: Table, names: list[str], results: Iterable[TrialResult]) -> Iterator[list[Any]]:
     for result in results:
-        trial_cells = [] if table.names["trial"] is None else [table.trials[result.trial]]
+        trial_cells: list[Any] = [] if table.files is None else [table.files[result.trial]]
+        if table.names["trial"] is not None:
+            trial_cells.append(table.trials[result.trial])
         clock = table.clocks[result.trial]
-        columns = list(result.columns.values())
-        length = len(columns[0])
+        length = len(next(iter(result.columns.values())))
+        absent = torch.full((length,), torch.nan)
+        columns = [result.columns.get(name, absent) for name in names]
         for start in range(0, length, ROWS_AT_ONCE):
             stop = min(start + ROWS_AT_ONCE, length)
             stamps = clock.labels(result.first_row + start, result.first_row + stop)

@@ -16,11 +16,12 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from gpssm_torch.cli.commands import CONFIG_FILE, PREDICTIONS_FILE, REPORT_FILE, TRAINER_COMMANDS
 from gpssm_torch.cli.parser_errors import short_errors
-from gpssm_torch.cli.quick import CONFIG_FLAGS, find_config
+from gpssm_torch.cli.quick import CONFIG_FLAGS, find_config, with_paths_joined
 from gpssm_torch.cli.reading import read_for
 from gpssm_torch.cli.results import TrialResult, write_results
 from gpssm_torch.cli.run_folder import RunFolder, SafeCheckpoints
 from gpssm_torch.cli.short_help import DATA_GROUP, use_short_help
+from gpssm_torch.data.frames import UNIT_NAME
 from gpssm_torch.data.series import Series
 from gpssm_torch.evaluation.holdout import Split
 from gpssm_torch.inference import summary
@@ -140,6 +141,15 @@ class _Command(LightningCLI):
                     error.add_note(self.run_folder.how_to_resume())
                 raise
 
+    def before_fit(self) -> None:
+        """Behaviour among the outputs is Gaussian, and the family that was named is the units'."""
+        source = self.datamodule.source
+        settings = self.model.settings
+        if source.bin_width and source.outputs and isinstance(settings.likelihood, str):
+            names = self.datamodule.series.output_names
+            families = [settings.likelihood if UNIT_NAME.fullmatch(name) else "gaussian" for name in names]
+            self.model = Module(**vars(settings) | {"likelihood": families})
+
     def after_fit(self) -> None:
         if not self.trainer.is_global_zero:
             return
@@ -151,9 +161,7 @@ class _Command(LightningCLI):
         scores = model.record.get("holdout", {})
         _print_summary(model, scores)
 
-        source = self.datamodule.source
-        source_name = Path(source.path or source.system).name
-        write_report(model, self.datamodule.series, scores, source_name, folder / REPORT_FILE)
+        write_report(model, self.datamodule.series, scores, self.datamodule.source.title, folder / REPORT_FILE)
         _print_line("Files", f"{folder} holds {REPORT_FILE}, {MODEL_FILE}, {CHECKPOINT_FILE} and {CONFIG_FILE}")
 
     def before_predict(self) -> None:
@@ -165,9 +173,12 @@ class _Command(LightningCLI):
 
     def after_predict(self) -> None:
         path = Path(self.trainer.default_root_dir) / PREDICTIONS_FILE
-        names = self.model.model.output_names
+        series = self.datamodule.table.series
         means = self.trainer.predict_loop.predictions[0]
-        results = (TrialResult(trial, 0, by_channel(names, mean=mean)) for trial, mean in enumerate(means))
+        results = []
+        for trial, mean in enumerate(means):
+            names = self.model.model.output_names if series.sessions is None else series.names_of(trial)
+            results.append(TrialResult(trial, 0, by_channel(names, mean=mean)))
         write_results(str(path), self.datamodule.table, results)
         print(f"Wrote {path}.")
 
@@ -243,7 +254,7 @@ def _flag_names() -> list[str]:
 
 def run(command: str, arguments: list[str]) -> None:
     """Run one of the `TRAINER_COMMANDS`."""
-    arguments = _with_configs_resolved(arguments)
+    arguments = _with_configs_resolved(with_paths_joined(arguments))
     if command != "fit":
         _warn_of_model_flags(arguments)
     parser_options = {"exit_on_error": False}

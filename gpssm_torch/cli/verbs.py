@@ -47,7 +47,7 @@ def run(command: str, arguments: list[str]) -> None:
     if command == "update":
         _update(model, table, options)
     elif command == "report":
-        _report(model, table, options)
+        _report(model, table, source.title, options)
     else:
         verbs = {"forecast": _forecast, "smooth": _smooth, "simulate": _simulate, "score": _score}
         write_results(options.output, table, verbs[command](model, table, options))
@@ -75,6 +75,7 @@ class _TableTrial(NamedTuple):
     """One of a table's trials, as the model's verbs take it."""
 
     number: int
+    model: GPSSM  # of its session
     outputs: np.ndarray  # (T, E)
     inputs: np.ndarray | None  # (T, U), or None if there are none
     seed: int
@@ -87,22 +88,23 @@ class _TableTrial(NamedTuple):
         return ~np.isnan(self.outputs).all(1)
 
 
-def _trials(table: Table, seed: int) -> Iterator[_TableTrial]:
+def _trials(model: GPSSM, table: Table, seed: int) -> Iterator[_TableTrial]:
     series = table.series
+    views = [model] if series.sessions is None else model.sessions()
     for number, outputs in enumerate(series.outputs):
         inputs = series.inputs[number] if series.input_dim else None
-        yield _TableTrial(number, outputs, inputs, derive_seed(seed, number))
+        yield _TableTrial(number, views[series.session_of(number)], outputs, inputs, derive_seed(seed, number))
 
 
 def _forecast(model: GPSSM, table: Table, options: Namespace) -> Iterator[TrialResult]:
-    for trial in _trials(table, options.seed):
+    for trial in _trials(model, table, options.seed):
         start = _forecast_start(trial, options.start)
         horizon = _forecast_horizon(trial, start, options.horizon)
         inputs = trial.inputs_before(start + horizon)
-        result = model.forecast(
+        result = trial.model.forecast(
             trial.outputs[:start], horizon, inputs, num_samples=options.num_samples, seed=trial.seed
         )
-        yield TrialResult(trial.number, start, result.columns(model.output_names))
+        yield TrialResult(trial.number, start, result.columns(trial.model.output_names))
 
 
 def _forecast_start(trial: _TableTrial, start: int | None) -> int:
@@ -132,25 +134,25 @@ def _forecast_horizon(trial: _TableTrial, start: int, horizon: int | None) -> in
 
 
 def _smooth(model: GPSSM, table: Table, options: Namespace) -> Iterator[TrialResult]:
-    for trial in _trials(table, options.seed):
-        result = model.smooth(trial.outputs, trial.inputs, num_samples=options.num_samples, seed=trial.seed)
-        yield TrialResult(trial.number, 0, result.columns(model.output_names))
+    for trial in _trials(model, table, options.seed):
+        result = trial.model.smooth(trial.outputs, trial.inputs, num_samples=options.num_samples, seed=trial.seed)
+        yield TrialResult(trial.number, 0, result.columns(trial.model.output_names))
 
 
 def _simulate(model: GPSSM, table: Table, options: Namespace) -> Iterator[TrialResult]:
-    for trial in _trials(table, options.seed):
+    for trial in _trials(model, table, options.seed):
         steps = len(trial.outputs) if options.steps is None else options.steps
-        result = model.simulate(
+        result = trial.model.simulate(
             steps, inputs=trial.inputs_before(steps), num_samples=options.num_samples, seed=trial.seed
         )
-        yield TrialResult(trial.number, 0, result.columns(model.output_names))
+        yield TrialResult(trial.number, 0, result.columns(trial.model.output_names))
 
 
 def _score(model: GPSSM, table: Table, options: Namespace) -> Iterator[TrialResult]:
     total = 0.0
     num_rows = 0
-    for trial in _trials(table, options.seed):
-        log_densities = model.log_prob(
+    for trial in _trials(model, table, options.seed):
+        log_densities = trial.model.log_prob(
             trial.outputs, trial.inputs, num_particles=options.num_particles, seed=trial.seed
         )
         observed = torch.from_numpy(trial.observed_rows())
@@ -166,12 +168,15 @@ def _update(model: GPSSM, table: Table, options: Namespace) -> None:
         target = target / MODEL_FILE
     if target.suffix == ".ckpt":
         raise ValueError("A checkpoint is not updated in place. Name a new model file with --output.")
-    model.update(table.series, new_sequence=options.new_sequence, forgetting=options.forgetting, seed=options.seed)
+    # A recording's trials each start afresh, the first of them too.
+    is_in_trials = "bin_width" in table.names and len(table.trials) > 1
+    new_sequence = options.new_sequence or is_in_trials
+    model.update(table.series, new_sequence=new_sequence, forgetting=options.forgetting, seed=options.seed)
     model.save(target)
     print(f"Learned from {sum(table.series.lengths)} row(s). Wrote {target}.")
 
 
-def _report(model: GPSSM, table: Table, options: Namespace) -> None:
+def _report(model: GPSSM, table: Table, title: str, options: Namespace) -> None:
     from gpssm_torch.report.page import write_report  # matplotlib is slow to import
 
     series = table.series
@@ -180,6 +185,6 @@ def _report(model: GPSSM, table: Table, options: Namespace) -> None:
     else:
         all_held_out = holdout.Split([], series.whole())
         scores = holdout.evaluate(model, series, all_held_out)
-    source_name = Path(options.table or options.data.path or "simulation").name
-    write_report(model, series, scores, source_name, options.output)
+    condition = None if options.condition is None else str(options.condition)
+    write_report(model, series, scores, title, options.output, condition)
     print(f"Wrote {options.output}.")

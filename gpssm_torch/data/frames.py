@@ -1,5 +1,6 @@
 """Containers with named columns, as arrays of numbers in a model's order."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,9 +12,38 @@ from gpssm_torch.data.series import Names
 MOST_WORDS = 40  # in one input. Each becomes a column, and a text with more is likelier a label than a setting
 SNIFFED_ROWS = 1000  # that decide whether a column holds words, so that a long one is not parsed twice
 
+UNIT_NAME = re.compile(r"((?P<session>.+)/)?unit (?P<id>.+)")  # of a channel: "unit 6", or in a session "day1/unit 6"
+
+
+def unit_name(unit: Any) -> str:
+    """The name of the channel that holds a sorted unit's counts."""
+    return f"unit {unit}"
+
+
+def time_index(seconds: np.ndarray) -> pd.TimedeltaIndex:
+    """Times as an index that is a clock, to the nanosecond."""
+    return pd.TimedeltaIndex(np.round(1e9 * seconds).astype(np.int64).view("m8[ns]"), name="time")
+
+
+def index_seconds(index: pd.Index) -> np.ndarray:
+    """An index of timedeltas as numbers."""
+    return index.to_numpy() / np.timedelta64(1, "s")
+
+
+def is_pynapple(value: Any) -> bool:
+    """Whether this is a `Tsd` or a `TsdFrame`. Its class is asked, since a DataFrame's columns are attributes too."""
+    return hasattr(type(value), "as_units") and hasattr(type(value), "d")
+
+
+def pynapple_frame(value: Any) -> pd.DataFrame:
+    """The rows of all its epochs, with their times."""
+    values = np.asarray(value.values[:])
+    columns = value.columns if values.ndim == 2 else None
+    return pd.DataFrame(values, time_index(value.t), columns, copy=False)
+
 
 def as_frame(value: Any) -> pd.DataFrame | None:
-    """From pandas, Arrow, Polars, a dict of columns, a structured array or a list of words. Otherwise None."""
+    """From pandas, Arrow, Polars, pynapple, a dict of columns, a structured array or a list of words. Else None."""
     if isinstance(value, np.ndarray):
         holds_objects_or_text = value.dtype.kind in "OUS" and value.ndim in (1, 2)
         return pd.DataFrame(value) if value.dtype.names or holds_objects_or_text else None
@@ -23,6 +53,8 @@ def as_frame(value: Any) -> pd.DataFrame | None:
         return value.to_frame()
     if isinstance(value, Mapping):
         return pd.DataFrame([dict(value)]) if _holds_scalars(value) else pd.DataFrame(dict(value))
+    if is_pynapple(value):
+        return pynapple_frame(value)
     if hasattr(value, "column_names"):  # Arrow
         return value.to_pandas()
     if type(value).__module__.startswith("polars"):
@@ -166,12 +198,12 @@ def _single_row(value: Any, names: Names, categories: Mapping[str, list[str]]) -
     if isinstance(value, Mapping) and _holds_scalars(value):
         return value
     if isinstance(value, list | tuple) and any(isinstance(item, str) for item in value):
-        columns = _names_before_coding(names, categories) if names else range(len(value))
+        columns = names_before_coding(names, categories) if names else range(len(value))
         return dict(zip(columns, value, strict=False))
     return None
 
 
-def _names_before_coding(names: Sequence[str], categories: Mapping[str, list[str]]) -> list[str]:
+def names_before_coding(names: Sequence[str], categories: Mapping[str, list[str]]) -> list[str]:
     """The user's columns: ("pump", "mode=fast", "mode=slow") came from ["pump", "mode"]."""
     columns = []
     for name in names:

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gpssm_torch.data.arrays import CheckedTrials, as_grouped_trials, as_trials, holds_trials
+from gpssm_torch.data.epochs import unpacked
 from gpssm_torch.data.frames import as_frame, find_categories
 from gpssm_torch.data.indexes import for_keys, is_panel, is_timed, on_clock, split_panel
-from gpssm_torch.data.series import Conventions, Labels, Names, Series
+from gpssm_torch.data.series import Conventions, Epoch, Labels, Names, Series
 
 NO_CONVENTIONS = Conventions()
 
@@ -33,6 +34,7 @@ def as_series(
     """
     if isinstance(y, Series):
         return y
+    y, inputs, epochs = unpacked(y, inputs, output_names, conventions.step, future)
     keys = None
     if is_panel(y):
         inputs = _indexed_like(inputs, y)
@@ -65,7 +67,7 @@ def as_series(
         if training and conventions.step is not None:
             raise ValueError("time_step needs times: give y an index of dates, timedeltas or numbers.")
         series = _with_row_labels(series, output_indexes)
-    return _with_keys(series, keys)
+    return _with_epochs(_with_keys(series, keys), epochs)
 
 
 def _containers(value: Any) -> list[Any]:
@@ -166,3 +168,10 @@ def _with_keys(series: Series, keys: list[dict[Any, Any]] | None) -> Series:
     if keys is None or series.labels is None:
         return series
     return replace(series, labels=[labels._replace(key=key) for labels, key in zip(series.labels, keys, strict=True)])
+
+
+def _with_epochs(series: Series, epochs: list[Epoch] | None) -> Series:
+    if epochs is None or series.labels is None:
+        return series
+    pairs = zip(series.labels, epochs, strict=True)
+    return replace(series, labels=[labels._replace(epoch=epoch) for labels, epoch in pairs])

@@ -38,12 +38,22 @@ class Conventions(NamedTuple):
     units: dict[str, str] = {}  # of the columns that had any
 
 
+class Epoch(NamedTuple):
+    """The interval of a pynapple object that a trial came from, in seconds."""
+
+    number: int
+    start: float
+    end: float
+    metadata: dict[str, Any]
+
+
 class Labels(NamedTuple):
     """What the user calls one trial and its rows."""
 
     rows: pd.Index
     clock: Clock | None = None  # where they fall among the model's rows
     key: dict[Any, Any] = {}  # by the names of a panel's levels
+    epoch: Epoch | None = None
 
 
 class Session(NamedTuple):

@@ -20,7 +20,8 @@ class LatentAxes:
     """K = min(D, E) uncorrelated axes, by falling share. Their unit is the predictor's: for counts, the log rate.
 
     Attributes:
-        loadings: Shape (E, K), with orthonormal columns: each channel's weight on each axis.
+        loadings: Shape (E, K), with orthonormal columns: each channel's weight on each axis. Beside counts, that
+            of behaviour is zero.
         shares: Of the variance that the states give to the predictors, shape (K,). They sum to 1.
         centre: The mean state (D,).
         projection: From states to the axes, shape (D, K).
@@ -42,6 +43,9 @@ def latent_axes(model: GPSSM) -> LatentAxes:
     emission_matrix = model.estimates().get("emission_matrix")
     if emission_matrix is None:
         raise ValueError("latent_axes needs an emission matrix, which a likelihood of your own does not have.")
+    is_unit = model.likelihood.count_channels
+    if model.likelihood.counts:  # behaviour has units of its own, in which it could outweigh any log rate
+        emission_matrix = emission_matrix * is_unit.unsqueeze(1)
     mean, covariance = model.transition.moments()
     scaler = model.transition.state_scaler
     covariance_root = scaler.scale.unsqueeze(1) * torch.linalg.cholesky(covariance)  # in the states' units

@@ -8,6 +8,7 @@ import numpy as np
 from gpssm_torch.data.arrays import holds_trials
 from gpssm_torch.data.chunks import Chunk, read_chunks
 from gpssm_torch.data.continuation import Continuation, Tail
+from gpssm_torch.data.epochs import has_several_epochs, holds_pynapple, on_rows, unpacked
 from gpssm_torch.data.indexes import is_panel
 from gpssm_torch.data.series import Membership, Series
 from gpssm_torch.inference.filter_state import FilterState, fingerprints
@@ -25,7 +26,7 @@ def is_state(value: Any) -> bool:
 
 
 def is_one_trial(y: Any) -> bool:
-    return not (holds_trials(y) or is_panel(y) or getattr(y, "ndim", 0) == 3)
+    return not (holds_trials(y) or is_panel(y) or has_several_epochs(y) or getattr(y, "ndim", 0) == 3)
 
 
 def checked_states(mixtures: list[Mixture], value: Any) -> list[FilterState]:
@@ -46,6 +47,10 @@ def continuations(
     """Each state's trial after these rows, or without `states`, each trial from its start, and any sessions."""
     conventions = leader.transition.conventions
     keys = None if states is None else [state._tail.key for state in states]
+    last_times = [state._tail.stamps[-1:] for state in states or () if state._tail.stamps is not None]
+    if y is None and last_times and holds_pynapple(inputs):
+        inputs = on_rows(inputs, last_times, list(range(len(last_times))), conventions.step, horizon)
+    y, inputs, _ = unpacked(y, inputs, leader.output_names, conventions.step, horizon)
     known = leader.known_sessions
     expected = None if states is None else tuple(state._session for state in states)
     chunks, sessions = read_chunks(

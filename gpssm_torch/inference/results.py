@@ -10,9 +10,20 @@ import torch
 from torch import Tensor
 
 from gpssm_torch.data.series import Labels, Names, Series
+from gpssm_torch.inference.exports import Field, to_dataset, to_joined_dataset, to_time_series
 from gpssm_torch.inference.tables import Naming, by_channel, frame_of, with_states
+from gpssm_torch.runtime.checks import require_choice
 
 QUANTILE_VALUES = 2**22  # at a time: torch.quantile refuses large tensors
+BAND = {"q05": 0.05, "q95": 0.95}
+
+AXES_BY_FIELD = {
+    "states": ("sample", "time", "state"),
+    "samples": ("sample", "time", "channel"),
+    "observations": ("sample", "time", "channel"),
+    "observation_mean": ("time", "channel"),
+    "ess": ("time",),
+}
 
 
 class Result:
@@ -26,12 +37,35 @@ class Result:
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each step, with the names and the index that the data had. Trials get a level of their own."""
-        tensors = _tensors(self)
-        naming = self._naming or Naming(None, None, [0] * len(tensors[0]))
-        if tensors[0].ndim == 3:
-            return frame_of(self.columns(naming.names), naming)
-        trials = [type(self)(*trial_tensors) for trial_tensors in zip(*tensors, strict=True)]
-        return _joined_frames(trials, naming)
+        trials, naming = self._trials()
+        if self._is_stacked():
+            return _joined_frames(trials, naming)
+        return frame_of(self.columns(naming.names[0]), naming)
+
+    def to_xarray(self) -> Any:
+        """A `Dataset` of the fields, along "sample", "time", "channel" and "state". Timedeltas become seconds."""
+        trials, naming = self._trials()
+        if self._is_stacked():
+            return to_joined_dataset([_fields(trial) for trial in trials], naming)
+        return to_dataset(_fields(self), naming)
+
+    def to_pynapple(self, field: str = "mean") -> Any:
+        """A `TsdFrame` on the data's times and epochs, with a column for each unit.
+
+        `field` is "mean", or "states" for the mean states. Where there are samples of the channels, it can also be
+        "std", "q05" or "q95".
+        """
+        trials, naming = self._trials()
+        return to_time_series([_summary(trial, field) for trial in trials], naming)
+
+    def _is_stacked(self) -> bool:
+        return _tensors(self)[0].ndim == 4
+
+    def _trials(self) -> tuple[list[Any], Naming]:
+        trials = [self]
+        if self._is_stacked():
+            trials = [type(self)(*tensors) for tensors in zip(*_tensors(self), strict=True)]
+        return trials, self._naming or Naming([None] * len(trials), None, [0] * len(trials))
 
 
 class TrialResults(list[Any]):
@@ -48,6 +82,14 @@ class TrialResults(list[Any]):
     def to_frame(self) -> pd.DataFrame:
         """All the trials' frames, under their keys."""
         return _joined_frames(self, self._naming)
+
+    def to_xarray(self) -> Any:
+        """One `Dataset`, with "trial" and "step" in place of "time", which is a coordinate on both. NaN pads it."""
+        return to_joined_dataset([_fields(trial) for trial in self], self._naming)
+
+    def to_pynapple(self, field: str = "mean") -> Any:
+        """One `TsdFrame`, as for a single result, with an epoch for each trial. Log densities give a `Tsd`."""
+        return to_time_series([_summary(trial, field) for trial in self], self._naming)
 
 
 @dataclass(frozen=True)
@@ -92,7 +134,7 @@ class Sampled(Result):
         return torch.cat([block.quantile(levels.to(block.device), -3) for block in blocks], -2)
 
     def columns(self, names: Names) -> dict[str, Tensor]:
-        low, high = self.quantile([0.05, 0.95])
+        low, high = self.quantile(list(BAND.values()))
         return by_channel(names, mean=self.mean, std=self.std, q05=low, q95=high)
 
 
@@ -117,13 +159,16 @@ class Simulation(Result):
         return Sampled(self.observations).columns(names) | by_channel(names, sample=self.observations[0])
 
 
-def in_layout(results: list[Any], series: Series, ahead: bool = False) -> Any:
+def in_layout(results: list[Any], series: Series, ahead: bool = False, names: list[Names] | None = None) -> Any:
     """One result for each trial, arranged as the trials were given: alone, stacked, or in a list.
 
     They are about the series' rows, or if `ahead`, about those that follow. Each is a `Result`, or log densities (T,).
+    `names` holds each one's channels, if those are not all of its trial's.
     """
     starts = series.lengths if ahead else [0] * len(results)
-    naming = Naming(series.output_names, series.labels, starts, ahead)
+    if names is None:
+        names = [series.names_of(trial) for trial in range(len(results))]
+    naming = Naming(names, series.labels, starts, ahead)
     if series.labels is not None and not ahead:
         results = [_at_given_rows(result, labels) for result, labels in zip(results, series.labels, strict=True)]
     if series.layout == "stacked":
@@ -136,6 +181,34 @@ def in_layout(results: list[Any], series: Series, ahead: bool = False) -> Any:
 
 def _tensors(result: Any) -> list[Tensor]:
     return [getattr(result, field.name) for field in fields(result)]
+
+
+def _field(axes: tuple[str, ...], values: Tensor) -> Field:
+    return Field(axes, values.detach().cpu().numpy())
+
+
+def _fields(result: Any) -> dict[str, Field]:
+    """Of one trial's result, or of its log densities."""
+    if isinstance(result, Tensor):
+        return {"log_density": _field(("time",), result)}
+    return {field.name: _field(AXES_BY_FIELD[field.name], getattr(result, field.name)) for field in fields(result)}
+
+
+def _summary(result: Any, name: str) -> Field:
+    """What one trial's samples come to at each time."""
+    if isinstance(result, Tensor):
+        require_choice("field", name, ["mean"])
+        return _field(("time",), result)
+    sampled = Sampled(result.observations) if isinstance(result, Simulation) else result
+    choices = ["mean", "std", *BAND] if isinstance(sampled, Sampled) else ["mean"]
+    if hasattr(result, "states"):
+        choices.append("states")
+    require_choice("field", name, choices)
+    if name == "states":
+        return _field(("time", "state"), result.states.mean(0))
+    if isinstance(sampled, StateEstimate):
+        return _field(("time", "channel"), sampled.observation_mean)
+    return _field(("time", "channel"), sampled.quantile(BAND[name]) if name in BAND else getattr(sampled, name))
 
 
 def _named(result: Any, naming: Naming) -> Any:
@@ -169,6 +242,6 @@ def _at_given_rows(result: Any, labels: Labels) -> Any:
 def _joined_frames(trials: Sequence[Any], naming: Naming) -> pd.DataFrame:
     frames = []
     for number, trial in enumerate(trials):
-        columns = {"log_density": trial} if isinstance(trial, Tensor) else trial.columns(naming.names)
+        columns = {"log_density": trial} if isinstance(trial, Tensor) else trial.columns(naming.names[number])
         frames.append(frame_of(columns, naming.only(number)))
     return naming.joined(frames)

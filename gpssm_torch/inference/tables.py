@@ -1,6 +1,7 @@
 """Results as pandas frames, under the user's names and index."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +9,14 @@ import pandas as pd
 from torch import Tensor
 
 from gpssm_torch.data.continuation import stamps_at
-from gpssm_torch.data.series import Labels, Names
+from gpssm_torch.data.series import Epoch, Labels, Names, Series
+from gpssm_torch.ssm.member import Member
 
 
 class Naming(NamedTuple):
     """What to call the channels, and the rows of each trial. Without `labels`, rows are counted from `starts`."""
 
-    names: Names
+    names: list[Names]  # for each trial, as sessions differ in their channels
     labels: list[Labels] | None
     starts: list[int]
     ahead: bool = False  # the rows come after the labelled ones
@@ -31,7 +33,10 @@ class Naming(NamedTuple):
 
     def only(self, trial: int) -> "Naming":
         labels = None if self.labels is None else [self.labels[trial]]
-        return self._replace(labels=labels, starts=[self.starts[trial]])
+        return self._replace(names=[self.names[trial]], labels=labels, starts=[self.starts[trial]])
+
+    def epoch_of(self, trial: int) -> Epoch | None:
+        return None if self.labels is None else self.labels[trial].epoch
 
     def key_of(self, trial: int) -> dict[Any, Any]:
         """Its place in a panel by the levels' names, or else its number."""
@@ -50,14 +55,41 @@ class Naming(NamedTuple):
         return pd.concat(frames, keys=keys, names=[*self.key_of(0), frames[0].index.name])
 
 
+def seconds_per_row(member: Member) -> float | None:
+    """The width of the command's bins, or the step of the training data's clock, if either is known in seconds."""
+    step = member.transition.conventions.step
+    if step is not None and step.unit == "second":
+        return step.size
+    return member.record.get("source", {}).get("bin_width")
+
+
+def unit_names(member: Member, series: Series) -> list[Names]:
+    """For each trial, the names of the channels that are counts, and so have rates."""
+    is_own = series.sessions is not None and not series.sessions.padded
+    masks = [view.likelihood.count_channels.tolist() for view in (member.sessions() if is_own else [member])]
+    by_trial = []
+    for trial in range(len(series.lengths)):
+        names = series.names_of(trial)
+        mask = masks[series.session_of(trial) if is_own else 0]
+        by_trial.append(None if names is None else tuple(compress(names, mask)))
+    return by_trial
+
+
 def _numbers_after(index: pd.Index, count: int) -> pd.Index:
     """An index of evenly rising numbers goes on. After any other, the rows are counted."""
-    if index.dtype.kind in "iuf":
-        steps = np.diff(index)
-        step = np.median(steps).astype(index.dtype) if len(steps) else 1
-        if step > 0 and np.allclose(steps, step, rtol=0.01):
-            return pd.Index(index[-1] + step * np.arange(1, count + 1), name=index.name)
-    return pd.RangeIndex(len(index), len(index) + count, name="row")
+    step = even_step(index)
+    if step is None:
+        return pd.RangeIndex(len(index), len(index) + count, name="row")
+    return pd.Index(index[-1] + step * np.arange(1, count + 1), name=index.name)
+
+
+def even_step(index: pd.Index) -> Any:
+    """The step of an index of evenly rising numbers, or None for any other."""
+    if index.dtype.kind not in "iuf":
+        return None
+    steps = np.diff(index)
+    step = np.median(steps).astype(index.dtype) if len(steps) else 1
+    return step if step > 0 and np.allclose(steps, step, rtol=0.01) else None
 
 
 def by_channel(names: Names, **fields: Tensor) -> dict[str, Tensor]:

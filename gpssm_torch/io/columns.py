@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from gpssm_torch.io.timebase import rises_evenly
 
 Columns = str | int | Sequence[str | int] | None
 
+FILE_COLUMN = "\0file"  # tells the rows of several files apart. No text file has this name
 MOST_LISTED_COLUMNS = 30  # in a message
 STAMP_TEST_ROWS = 1000  # that show whether a column is a time. The rest of a memory-mapped file need not be read
 
@@ -29,6 +30,7 @@ class Table(NamedTuple):
     names: dict[str, Any]  # "outputs" and "inputs" (lists), "time" and "trial" (or None), "time_step"
     trials: list[Any]
     clocks: list[Clock]
+    files: list[str] | None = None  # the name of each trial's, if there were several
 
 
 class _Roles(NamedTuple):
@@ -94,6 +96,33 @@ def select_columns(
         labels=row_labels,
     )
     return Table(series, _names_to_store(roles, step), trial_names, clocks)
+
+
+def select_from_files(frames: dict[str, pd.DataFrame], trial: Columns, select: Callable[..., Table]) -> Table:
+    """The trials of tables, which come by their files' names. `select` takes a frame and its column of trials."""
+    (first_name, first), *others = frames.items()
+    for name, frame in others:
+        if set(frame.columns) != set(first.columns):
+            raise ValueError(
+                f"Several tables are trials of one system, and {name} has other columns than {first_name}. "
+                "For sessions with different units, give spike files or counts in MAT or npz, with --data.bin_width."
+            )
+    labels = _resolve(first, trial, "trial")
+    label = labels[0] if labels else FILE_COLUMN
+    keyed = []
+    for name, frame in frames.items():
+        if labels:
+            _split_trials(frame, label, has_time=True)  # it refuses a missing trial, which a pair would hide
+        trials = frame[label] if labels else [None] * len(frame)
+        keyed.append(frame.copy(deep=False))
+        keyed[-1][label] = pd.Series([(name, trial) for trial in trials], frame.index)
+    joined = pd.concat(keyed)
+    joined.attrs = first.attrs
+    table = select(joined, trial=[label])
+    names = table.names if labels else table.names | {"trial": None}
+    return table._replace(
+        names=names, trials=[trial for _, trial in table.trials], files=[name for name, _ in table.trials]
+    )
 
 
 def with_time_index(frame: pd.DataFrame, time: str | int, form: str | None) -> pd.DataFrame:

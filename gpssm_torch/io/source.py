@@ -3,21 +3,21 @@
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from gpssm_torch.data.clock import Clock, Step
-from gpssm_torch.data.frames import MOST_WORDS
-from gpssm_torch.data.intake import as_series
+from gpssm_torch.data.clock import Step
 from gpssm_torch.data.series import Conventions
 from gpssm_torch.data.systems import SYSTEMS
-from gpssm_torch.io.columns import Table, select_columns
-from gpssm_torch.io.spikes.read import read_spikes
-from gpssm_torch.io.spikes.trains import SpikeTrains
+from gpssm_torch.io.columns import Table, select_columns, select_from_files
+from gpssm_torch.io.recordings import RecordingReader, Trained, named_files
+from gpssm_torch.io.spikes.behaviour import split_names
+from gpssm_torch.io.spikes.folder_tables import TABLE_FILE
 from gpssm_torch.io.tables import read_table
 from gpssm_torch.runtime.checks import require_choice, require_count, warn_unused
 from gpssm_torch.runtime.memory import require_memory
@@ -46,9 +46,10 @@ class Source:
     """The data. A column is named, or given by its position from 0, and several are separated by commas.
 
     Args:
-        path: A table (CSV, TSV, text, xlsx, Parquet, npy, npz, MAT), or with bin_width, a spike recording.
-        outputs: The columns to model. Default is all that have no other role.
-        inputs: Columns that drive the system.
+        path: A table (CSV, TSV, text, xlsx, Parquet, npy, npz, MAT), or with bin_width, a spike recording. Several
+            tables are trials, and several recordings are sessions.
+        outputs: The columns to model. Default is all that have no other role. For spikes, behaviour to model too.
+        inputs: Columns that drive the system. For spikes, behaviour, or conditions from the table of trials.
         time: A column of time stamps. Skipped steps become gaps.
         trial: A column that tells separate runs apart.
         header: Whether the table's first row holds names, if that is ambiguous.
@@ -70,9 +71,10 @@ class Source:
         time_format: Of the time column, such as "%m/%d/%Y %H:%M", if that is ambiguous.
         time_step: Put uneven times on a grid: a length such as 15min, or a number in the column's own units.
         missing: The codes that stand for a missing reading, such as -9999.
+        session: The name of each file's session. Default is the file's own.
     """
 
-    path: str | None = None
+    path: str | list[str] | None = None
     outputs: str | int | list[str | int] | None = None
     inputs: str | int | list[str | int] | None = None
     time: str | int | None = None
@@ -98,13 +100,11 @@ class Source:
     time_format: str | None = None
     time_step: float | str | None = None
     missing: float | str | list[float | str] | None = None
+    session: str | int | list[str | int] | None = None
 
-    def load(self, *, need_outputs: bool = True, known: Conventions | None = None) -> Table:
-        """Read the data. A `path` takes the place of a `system`, so that any example config runs on a file.
-
-        A trained model gives the conventions that are `known`.
-        """
-        if self.path is None:
+    def load(self, *, need_outputs: bool = True, trained: Trained | None = None) -> Table:
+        """Read the data. A `path` takes the place of a `system`, so that any example config runs on a file."""
+        if not self.paths:
             if self.system is None:
                 raise ValueError("There are no data. Give a file with --data.path, or try --config kink.")
             other_options = [name for name in vars(self) if name not in SIMULATION_OPTIONS]
@@ -112,23 +112,33 @@ class Source:
             return self._simulate(self.system)
         if self.system is None:  # a config's own simulation may give way to a file
             self._warn_unused(SIMULATION_OPTIONS, "the data come from a file")
+        paths = named_files(self.paths, split_names(self.session, {}))
         if self.bin_width is not None:
             self._warn_unused(LAYOUT_OPTIONS + TIME_OPTIONS, "the file is read as spikes")
-            return self._load_spikes(self.path, self.bin_width, known)
-        self._refuse_spikes(self.path)
-        return self._load_table(self.path, need_outputs, known)
+            return self._load_spikes(paths, trained)
+        for path in self.paths:
+            self._refuse_spikes(path)
+        return self._load_tables(paths, need_outputs, None if trained is None else trained.conventions)
+
+    @property
+    def paths(self) -> list[str]:
+        return [self.path] if isinstance(self.path, str) else list(self.path or ())
+
+    @property
+    def title(self) -> str:
+        """What a report calls the data."""
+        return ", ".join(Path(path).name for path in self.paths) or self.system or "simulation"
 
     def files(self) -> list[Path]:
         """All that may be read: a spike recording's files lie beside the one that is named."""
-        if self.path is None:
-            return []
-        path = Path(self.path).expanduser()
-        folder = path if path.is_dir() else path.parent
         files = []
-        if self.bin_width and folder.is_dir():
-            files = [file for file in folder.iterdir() if _RECORDING_FILE.fullmatch(file.name)]
-        if not path.is_dir():
-            files.append(path)
+        for name in self.paths:
+            path = Path(name).expanduser()
+            folder = path if path.is_dir() else path.parent
+            if self.bin_width and folder.is_dir():
+                files += [file for file in folder.iterdir() if _is_of_recording(file.name)]
+            if not path.is_dir():
+                files.append(path)
         return files
 
     def _warn_unused(self, names: Iterable[str], reason: str) -> None:
@@ -158,25 +168,29 @@ class Source:
         if path.lower().endswith((".nwb", ".xml")):
             raise ValueError(f"{path} {advice}")
 
-    def _load_table(self, path: str, need_outputs: bool, known: Conventions | None) -> Table:
+    def _load_tables(self, paths: dict[str, str], need_outputs: bool, known: Conventions | None) -> Table:
         layout = {name: getattr(self, name) for name in LAYOUT_OPTIONS}
-        frame = read_table(path, **layout)
+        frames = {name: read_table(path, **layout) for name, path in paths.items()}
         outputs = self.outputs
         if not need_outputs:
-            frame[NO_OUTPUT] = np.nan
+            for frame in frames.values():
+                frame[NO_OUTPUT] = np.nan
             outputs = [NO_OUTPUT]
         if self.time is None:
             self._warn_unused(TIME_OPTIONS, "no column is named as the time")
-        return select_columns(
-            frame,
-            outputs,
-            self.inputs,
-            self.time,
-            self.trial,
+        select = partial(
+            select_columns,
+            outputs=outputs,
+            inputs=self.inputs,
+            time=self.time,
             step=self._step(None if known is None else known.step),
             form=self.time_format,
             categories=None if known is None else known.categories,
         )
+        if len(frames) > 1:
+            return select_from_files(frames, self.trial, select)
+        (frame,) = frames.values()
+        return select(frame, trial=self.trial)
 
     def _step(self, trained: Step | None) -> Step | None:
         """The step that the user chose, which must agree with a trained model's, or else the model's."""
@@ -187,69 +201,15 @@ class Source:
             raise ValueError(f"--data.time_step is {step}, and the model was trained on {trained}.")
         return step
 
-    def _load_spikes(self, path: str, width: float, known: Conventions | None) -> Table:
-        if any(columns is not None for columns in (self.outputs, self.inputs, self.time, self.trial)):
+    def _load_spikes(self, paths: dict[str, str], trained: Trained | None) -> Table:
+        if self.time is not None or self.trial is not None:
             raise ValueError(
-                "Spike recordings have no columns. Choose with --data.units, --data.start and --data.stop."
+                "Spike recordings have no columns of times or trials. "
+                "Choose with --data.intervals, --data.start and --data.stop."
             )
-        trains = read_spikes(
-            path, units=self.units, quality=self.quality, sample_rate=self.sample_rate, variable=self.variable
-        )
-        spans = self._spans(trains, width)
-        counts = _count_spikes(trains, width, spans)
-        series = as_series(
-            counts,
-            self._condition_inputs(trains, len(counts), known),
-            output_names=tuple(f"unit {unit}" for unit in trains.units),
-            conventions=Conventions() if known is None else known,
-            training=known is None,
-        )
-        clocks = []
-        for start, stop in spans:
-            first_edge, _ = trains.window(width, start, stop)
-            clocks.append(Clock.even(first_edge, float(width)))
-        names = {
-            "units": trains.units,
-            "bin_width": width,
-            "time": "time",
-            "trial": "trial" if len(spans) > 1 else None,
-            "time_step": width,
-        }
-        return Table(series, names, list(range(len(spans))), clocks)
-
-    def _spans(self, trains: SpikeTrains, width: float) -> list[Any]:
-        """Each trial's start and stop, cut to the user's window. A trial in which no bin then fits is left out."""
-        if self.intervals is None and not trains.in_trials:
-            return [(self.start, self.stop)]
-        earliest = -np.inf if self.start is None else self.start
-        latest = np.inf if self.stop is None else self.stop
-        intervals = trains.intervals(self.intervals or "trials").clip(earliest, latest)
-        return [(start, stop) for start, stop in intervals if stop - start >= width]
-
-    def _condition_inputs(self, trains: SpikeTrains, num_trials: int, known: Conventions | None) -> pd.DataFrame | None:
-        """The trials' conditions as an input of words, with a row for each trial, if they are of use."""
-        if self.intervals is not None or len(trains.conditions) != num_trials:  # these are not the file's trials
-            return None
-        if known is None:
-            # Conditions that seldom repeat are the trials' names, from which nothing carries over to another trial.
-            num_distinct = len(set(map(str, trains.conditions)))
-            are_useful = 1 < num_distinct <= min(MOST_WORDS, num_trials / 2)
-        else:
-            are_useful = known.per_trial
-        if not are_useful:
-            return None
-        words = [value if isinstance(value, str) else f"condition {value}" for value in trains.conditions]
-        return pd.DataFrame({"condition": words})
+        reader = RecordingReader(**{field.name: getattr(self, field.name) for field in fields(RecordingReader)})
+        return reader.for_training(paths) if trained is None else reader.for_model(paths, trained)
 
 
-def _count_spikes(trains: SpikeTrains, width: float, spans: list[Any]) -> list[np.ndarray]:
-    """Counts (T, units) for each span. A single span may have None for its start or stop."""
-    if len(spans) > 1:
-        counts = trains.bin_trials(width, spans)
-    else:
-        counts = [trains.bin(width, start, stop) for start, stop in spans]
-    if not any((trial > 0).any() for trial in counts):
-        first_edge, num_bins = trains.window(width)
-        last_edge = first_edge + num_bins * width
-        raise ValueError(f"No spike falls in that window. The recording spans {first_edge:g} to {last_edge:g} s.")
-    return counts
+def _is_of_recording(name: str) -> bool:
+    return bool(_RECORDING_FILE.fullmatch(name) or TABLE_FILE.fullmatch(name))

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from gpssm_torch.data.series import Series
 from gpssm_torch.model import GPSSM
 from gpssm_torch.report.drawing import draw_samples, label_time
+from gpssm_torch.report.names import RowLength
 from gpssm_torch.ssm.record import ComponentRecord
 
 NUM_SAMPLES = 100  # five of them lie beyond each edge of the band
@@ -16,8 +17,8 @@ def _is_trend(component: ComponentRecord) -> bool:
     return component["period"] == 0
 
 
-def title(component: ComponentRecord) -> str:
-    return "trend" if _is_trend(component) else f"season of {component['period']:.4g} rows"
+def title(component: ComponentRecord, length: RowLength) -> str:
+    return "trend" if _is_trend(component) else f"season of {length.of(component['period'])}"
 
 
 @torch.no_grad()
@@ -36,6 +37,6 @@ def sampled(model: GPSSM, series: Series, component: ComponentRecord) -> np.ndar
     return values.cpu().numpy()
 
 
-def draw(ax: Axes, model: GPSSM, series: Series, component: ComponentRecord, name: str) -> None:
-    draw_samples(ax, sampled(model, series, component), title(component))
-    label_time(ax, series.labels[0] if series.labels else None, name)
+def draw(ax: Axes, model: GPSSM, series: Series, component: ComponentRecord, name: str, length: RowLength) -> None:
+    draw_samples(ax, sampled(model, series, component), title(component, length))
+    label_time(ax, series.labels[0] if series.labels else None, name, length)

@@ -16,7 +16,7 @@ from gpssm_torch.data.series import Series
 from gpssm_torch.inference.estimates import estimate_states
 from gpssm_torch.model import GPSSM
 from gpssm_torch.report.drawing import DATA_COLOUR, MODEL_COLOUR, draw_band, label, legend_entry, show_verbatim
-from gpssm_torch.report.names import axis_name, input_name, output_name
+from gpssm_torch.report.names import axis_name, input_name, output_name, row_length
 from gpssm_torch.runtime import seeds
 from gpssm_torch.ssm.dynamics import join
 
@@ -122,8 +122,10 @@ def draw_autocorrelation(ax: Axes, model: GPSSM, errors: np.ndarray, channel: in
     channel_errors = errors[:, channel]
     _draw_chance_band(ax, channel_errors)
     lags = np.arange(1, _longest_lag(channel_errors) + 1)
-    ax.bar(lags, correlation(channel_errors, channel_errors, lags), color=MODEL_COLOUR)
-    label(ax, "lag (rows)", "autocorrelation", output_name(model, channel))
+    length = row_length(model)
+    correlations = correlation(channel_errors, channel_errors, lags)
+    ax.bar(lags * length.size, correlations, width=0.8 * length.size, color=MODEL_COLOUR)
+    label(ax, f"lag ({length.unit})", "autocorrelation", output_name(model, channel))
 
 
 def draw_input_correlations(ax: Axes, model: GPSSM, errors: np.ndarray, channel: int, inputs: np.ndarray) -> None:
@@ -131,11 +133,12 @@ def draw_input_correlations(ax: Axes, model: GPSSM, errors: np.ndarray, channel:
     channel_errors = errors[:, channel]
     _draw_chance_band(ax, channel_errors)
     lags = np.arange(_longest_lag(channel_errors) + 1)
+    length = row_length(model)
     for column, values in enumerate(inputs.T[:MOST_INPUTS]):
         name = legend_entry(input_name(model, column))
-        ax.plot(lags, correlation(channel_errors, values, lags), ".-", linewidth=0.8, label=name)
+        ax.plot(lags * length.size, correlation(channel_errors, values, lags), ".-", linewidth=0.8, label=name)
     show_verbatim(ax.legend(frameon=False, fontsize="small"))
-    label(ax, "lag (rows)", "correlation with the inputs", output_name(model, channel))
+    label(ax, f"lag ({length.unit})", "correlation with the inputs", output_name(model, channel))
 
 
 def _longest_lag(errors: np.ndarray) -> int:
@@ -174,19 +177,21 @@ def draw_step(ax: Axes, model: GPSSM, response: StepResponse, column: int, chann
     settling_time = np.flatnonzero(is_moving).max(initial=0)
     num_shown = max(FEWEST_SHOWN_ROWS, int(SHOWN_SETTLING_TIMES * settling_time))
     rows = np.arange(min(num_shown, len(median)))
-    draw_band(ax, rows, median[rows], low[rows], high[rows], "median")
+    length = row_length(model)
+    draw_band(ax, rows * length.size, median[rows], low[rows], high[rows], "median")
     step = f"{input_name(model, column)} rises by {response.step_size:.3g}"
-    label(ax, f"rows after {step}", f"change of {axis_name(model, channel)}")
+    label(ax, f"{length.unit} after {step}", f"change of {axis_name(model, channel)}")
 
 
-def draw_horizons(ax: Axes, errors: Tensor) -> None:
+def draw_horizons(ax: Axes, model: GPSSM, errors: Tensor) -> None:
     """`Scores["horizon_errors"]`: the model's and the baseline's RMSE (2, H)."""
     model_errors, baseline_errors = errors
-    horizons = 1 + np.arange(len(model_errors))
+    length = row_length(model)
+    horizons = length.size * (1 + np.arange(len(model_errors)))
     ax.plot(horizons, model_errors.numpy(), color=MODEL_COLOUR, label="this model")
     ax.plot(horizons, baseline_errors.numpy(), color=DATA_COLOUR, label="linear model")
     _, top = ax.get_ylim()
     highest_top = 3 * float(model_errors.nan_to_num(0.0).max()) + 1.5  # a baseline that explodes leaves the picture
     ax.set_ylim(0, min(top, highest_top))
     ax.legend(frameon=False)
-    label(ax, "rows ahead", "RMSE over the outputs' spread")
+    label(ax, f"{length.unit} ahead", "RMSE over the outputs' spread")

@@ -3,11 +3,16 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
+from matplotlib.ticker import MaxNLocator
 
-from gpssm_torch.data.clock import Clock
+from gpssm_torch.data.clock import DECIMALS_BELOW_STEP, Clock
 from gpssm_torch.data.series import Labels
+from gpssm_torch.data.time_units import MINUTE
+from gpssm_torch.inference.tables import even_step
+from gpssm_torch.report.names import UNTIMED, RowLength
 
 DATA_COLOUR = "#333333"
 MODEL_COLOUR = "#1f6fb4"
@@ -81,13 +86,47 @@ def stamp_of(clock: Clock | None, row: int, *, verbatim: bool = True) -> str:
     return str(stamp).removesuffix(" 00:00:00")
 
 
-def label_time(ax: Axes, labels: Labels | None, y: str) -> None:
-    """Label a plot against rows, whose ticks show the rows' time stamps if they have any."""
-    if labels is None or labels.clock is None:
-        label(ax, "row", y)
-        return
-    clock = labels.clock
+class _RoundTimes(MaxNLocator):
+    """Ticks on an axis of rows, at round values of the time `origin + step * row`."""
 
+    def __init__(self, origin: float, step: float) -> None:
+        super().__init__(nbins=8, steps=[1, 2, 5, 10])
+        self.origin = origin
+        self.step = step
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        times = super().tick_values(self.origin + self.step * vmin, self.origin + self.step * vmax)
+        return (np.asarray(times) - self.origin) / self.step
+
+    def text(self, row: float, _position: float | None = None) -> str:
+        return f"{round(self.origin + self.step * row, DECIMALS_BELOW_STEP) + 0.0:.10g}"  # adding 0 undoes a −0
+
+
+def label_time(ax: Axes, labels: Labels | None, y: str, length: RowLength = UNTIMED) -> None:
+    """Label a plot against rows, whose ticks show the rows' own times, or else the time since the first row."""
+    clock = None if labels is None else labels.clock
+    if labels is not None and clock is not None:
+        name = str(labels.rows.name or "time")
+        if labels.rows.dtype.kind == "m" and clock.stamps.dtype.kind == "m" and clock.step.size < MINUTE:
+            _label_even_times(ax, labels.rows[0].total_seconds(), clock.step.size, f"{name} (s)", y)
+        else:
+            _label_stamps(ax, clock, name, y)
+    elif labels is not None and (step := even_step(labels.rows)) and not isinstance(labels.rows, pd.RangeIndex):
+        _label_even_times(ax, labels.rows[0], step, str(labels.rows.name or "index"), y)
+    elif length == UNTIMED:
+        label(ax, "row", y)
+    else:
+        _label_even_times(ax, 0.0, length.size, f"time ({length.unit})", y)
+
+
+def _label_even_times(ax: Axes, origin: float, step: float, x: str, y: str) -> None:
+    locator = _RoundTimes(origin, step)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(locator.text)
+    label(ax, x, y)
+
+
+def _label_stamps(ax: Axes, clock: Clock, x: str, y: str) -> None:
     def tick_text(row: float, _position: float) -> str:
         if row < 0:
             return ""
@@ -96,4 +135,4 @@ def label_time(ax: Axes, labels: Labels | None, y: str) -> None:
 
     ax.locator_params("x", nbins=5, integer=True)
     ax.xaxis.set_major_formatter(tick_text)
-    label(ax, str(labels.rows.name or "time"), y)
+    label(ax, x, y)

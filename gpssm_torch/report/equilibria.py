@@ -1,6 +1,7 @@
 """The report's section on fixed points and limit cycles."""
 
 from collections.abc import Iterator
+from html import escape
 
 from torch import Tensor
 
@@ -8,12 +9,13 @@ from gpssm_torch.evaluation import analysis
 from gpssm_torch.inference.summary import html_table
 from gpssm_torch.model import GPSSM
 from gpssm_torch.report.html import heading
+from gpssm_torch.report.names import row_length
 
 MOST_FIXED_POINTS = 12  # rows of the table
 ROUNDING = 1e-12  # a value below this share of its state's scale is shown as 0
 
 
-def section(model: GPSSM, bin_width: float | None) -> Iterator[str]:
+def section(model: GPSSM) -> Iterator[str]:
     explanation = (
         "The system rests at a fixed point, and returns to it if the largest modulus is below 1. "
         "Spreads and shares are over 50 sampled functions."
@@ -22,7 +24,7 @@ def section(model: GPSSM, bin_width: float | None) -> Iterator[str]:
         explanation += " The inputs are held at their means."
     yield heading("Equilibria and cycles", explanation)
     yield _fixed_points(model)
-    yield _limit_cycle(model, bin_width)
+    yield _limit_cycle(model)
 
 
 def _fixed_points(model: GPSSM) -> str:
@@ -56,11 +58,12 @@ def _eigenvalues(eigenvalues: Tensor) -> str:
     return ", ".join(texts)
 
 
-def _limit_cycle(model: GPSSM, bin_width: float | None) -> str:
+def _limit_cycle(model: GPSSM) -> str:
     cycle = analysis.limit_cycle(model)
     if cycle is None:
         return "<p>No limit cycle: noiseless runs do not settle into a regular oscillation.</p>"
-    period = f"{cycle.period:.1f} ± {cycle.period_std:.1f} rows"
-    if bin_width:
-        period += f" ({1 / (cycle.period * bin_width):.2f} Hz)"
-    return f"<p>A limit cycle of {period} is present in {cycle.probability:.0%}.</p>"
+    length = row_length(model)
+    period = f"{cycle.period * length.size:.4g} ± {cycle.period_std * length.size:.2g} {length.unit}"
+    if length.unit == "s":
+        period += f" ({1 / (cycle.period * length.size):.2f} Hz)"
+    return f"<p>A limit cycle of {escape(period)} is present in {cycle.probability:.0%}.</p>"

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 # Sizes of pictures, in inches. One wide picture fills the page's width, and so do two square ones.
 WIDE = (9.6, 2.5)
 SQUARE = (4.7, 3.6)
+LARGE = (9.6, 5.6)
 SHOWN_DPI = 100
 DRAWN_DPI = 150  # higher, to stay sharp on a dense screen
 

@@ -5,6 +5,7 @@ Each section is a generator of pieces of HTML, so that one whose filter diverges
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from html import escape
 from itertools import combinations, islice
@@ -14,16 +15,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from gpssm_torch.data.series import Labels, Series, Window
-from gpssm_torch.evaluation.holdout import busiest_channels
+from gpssm_torch.data.series import Labels, Series, column_moments
+from gpssm_torch.evaluation.holdout import SHOWN_CHANNELS
 from gpssm_torch.inference import summary
 from gpssm_torch.inference.summary import html_table
 from gpssm_torch.inference.sweeps import Diverged
 from gpssm_torch.model import GPSSM
-from gpssm_torch.report import components, diagnostics, equilibria, plots, population
+from gpssm_torch.report import components, conditions, diagnostics, equilibria, plots, population
 from gpssm_torch.report.drawing import draw_band, draw_calibration, label_time, stamp_of
-from gpssm_torch.report.html import FOOT, HEAD, SQUARE, WIDE, heading, picture
-from gpssm_torch.report.names import axis_name, output_name
+from gpssm_torch.report.html import FOOT, HEAD, LARGE, SQUARE, WIDE, heading, picture
+from gpssm_torch.report.names import axis_name, output_name, row_length
+from gpssm_torch.report.sessions import SessionData, sessions_in
+from gpssm_torch.runtime.ambient import verb
+from gpssm_torch.runtime.checks import given, warn_unused
 from gpssm_torch.runtime.files import atomic_write
 from gpssm_torch.ssm.record import Scores
 
@@ -38,17 +42,30 @@ MOST_STEPPED_INPUTS = 4
 MOST_PHASE_PORTRAITS = 4
 
 
-def write_report(model: GPSSM, series: Series, scores: Scores, source: str, path: str | os.PathLike[str]) -> None:
-    """Write the report on `series`, which `source` names, with the held-out `scores` of `holdout.evaluate`."""
-    page = HEAD + "\n".join(_body(model, series, scores, source)) + FOOT
+@verb
+def write_report(
+    model: GPSSM,
+    series: Series,
+    scores: Scores,
+    source: str,
+    path: str | os.PathLike[str],
+    condition: str | None = None,
+) -> None:
+    """Write the report on `series`, which `source` names, with the held-out `scores` of `holdout.evaluate`.
+
+    A population's flow field is that of the `condition`, by default the commonest.
+    """
+    page = HEAD + "\n".join(_body(model, series, scores, source, condition)) + FOOT
     with atomic_write(path) as file:
         file.write(page.encode("utf-8", "replace"))
 
 
-def _body(model: GPSSM, series: Series, scores: Scores, source: str) -> Iterator[str]:
-    longest_trial = int(np.argmax(series.lengths))
+def _body(model: GPSSM, series: Series, scores: Scores, source: str, condition: str | None) -> Iterator[str]:
+    sessions = sessions_in(model, series)
+    dynamics = _dynamics(model, series, sessions, condition)
     yield from _verdict(model, scores, source)
-    for section in _evidence(model, series, scores, longest_trial):
+    sections = [_sessions(model, sessions), _held_out(model, series, scores)]
+    for section in [*sections, *_evidence(sessions), *dynamics]:
         try:
             yield from section
         except Diverged as error:  # the report of a fit that failed is needed the most
@@ -59,35 +76,58 @@ def _body(model: GPSSM, series: Series, scores: Scores, source: str) -> Iterator
     yield heading(
         "Filter health", "A short dip is a surprise, such as an outlier, and a long one means that the state was lost."
     )
-    shown = series.head(longest_trial, SHOWN_ROWS)
-    yield picture(partial(plots.filter_health, model=model, y=shown), WIDE, "Filter health")
+    shown = _longest(sessions[0].series, SHOWN_ROWS)
+    yield picture(partial(plots.filter_health, model=sessions[0].model, y=shown), WIDE, "Filter health")
 
 
-def _evidence(model: GPSSM, series: Series, scores: Scores, trial: int) -> list[Iterator[str]]:
-    """The sections that suit this model. Those that show one trial show `trial`."""
-    likelihood = model.likelihood
-    channels = busiest_channels(series, likelihood.counts).tolist()
+def _longest(series: Series, rows: int) -> Series:
+    """The first rows of the longest trial."""
+    return series.head(int(np.argmax(series.lengths)), rows)
+
+
+def _shown_channels(session: SessionData) -> list[int]:
+    """The most active units, or else the first channels."""
+    is_unit = session.model.likelihood.count_channels.cpu().numpy()
+    if not is_unit.any():
+        return list(range(min(len(is_unit), SHOWN_CHANNELS)))
+    units = np.flatnonzero(is_unit)
+    by_falling_rate = np.argsort(-column_moments(session.series.outputs).mean[units], kind="stable")
+    return sorted(units[by_falling_rate[:SHOWN_CHANNELS]].tolist())
+
+
+def _evidence(sessions: list[SessionData]) -> list[Iterator[str]]:
+    """The sections about the channels that suit this model. The first session stands for all in the detailed ones."""
+    first = sessions[0]
+    model = first.model
+    series = first.series
+    channels = _shown_channels(first)
     detailed_channels = channels[:MOST_DETAILED_CHANNELS]
-    bin_width = model.record.get("source", {}).get("bin_width")
-    has_components = bool(model.record.get("components"))
 
-    sections = [
-        _held_out(model, series, scores),
-        _fit(model, series, trial, channels),
-        _components(model, series, trial, channels),
-    ]
-    if likelihood.counts:
-        sections.append(_spectra(model, series, trial, detailed_channels, bin_width))
-    elif likelihood.can_sample:
-        sections.append(_residuals(model, series, trial, detailed_channels))
+    sections = [_fit(sessions), _components(model, series, channels)]
+    if model.likelihood.counts:
+        sections.append(_behaviour(sessions))
+        sections.append(_spectra(model, series, detailed_channels))
+    elif model.likelihood.can_sample:
+        sections.append(_residuals(model, series, detailed_channels))
         if model.transition.input_dim:
             sections.append(_step_responses(model, detailed_channels))
-    if likelihood.is_population and model.transition.state_dim > 1:
-        sections.append(_latent_axes(model, series))
-    elif not has_components:
-        sections.append(_transition(model))
+    return sections
+
+
+def _dynamics(model: GPSSM, series: Series, sessions: list[SessionData], condition: str | None) -> list[Iterator[str]]:
+    """The sections about the states. A condition that there is not is refused at once."""
+    has_components = bool(model.record.get("components"))
+    sections = []
+    if model.likelihood.is_population and model.transition.state_dim > 1:
+        names = conditions.conditions_from_inputs(model, series)
+        condition = conditions.commonest(names) if condition is None else conditions.chosen(condition, names)
+        sections.append(_latent_axes(model, series, sessions, names, condition))
+    else:
+        warn_unused(given(condition=condition), "only a population's report has a flow field for each")
+        if not has_components:
+            sections.append(_transition(model))
     if not has_components:
-        sections.append(equilibria.section(model, bin_width))
+        sections.append(equilibria.section(model))
     return sections
 
 
@@ -103,12 +143,26 @@ def _verdict(model: GPSSM, scores: Scores, source: str) -> Iterator[str]:
     yield html_table([("Data", f"{source}: {', '.join(names)}"), *summary.facts(model.mixture, scores)])
 
 
+def _sessions(model: GPSSM, sessions: list[SessionData]) -> Iterator[str]:
+    if len(model.sessions()) == 1:
+        return
+    yield heading("Sessions", "They share the dynamics, and each has its own units and its own readout.")
+    length = row_length(model)
+    rows = [("Session", "Units", "Trials", "Length", "Spikes per unit and bin")]
+    for session in sessions:
+        is_unit = session.model.likelihood.count_channels.cpu().numpy()
+        mean_count = column_moments(session.series.outputs).mean[is_unit].mean()
+        duration = length.of(sum(session.series.lengths))
+        rows.append((session.name, str(is_unit.sum()), str(len(session.numbers)), duration, f"{mean_count:.3g}"))
+    yield html_table(rows, headed=True)
+
+
 def _held_out(model: GPSSM, series: Series, scores: Scores) -> Iterator[str]:
     if "forecast" in scores:
         yield from _held_out_forecasts(model, series, scores)
     if "horizon_errors" in scores:
         yield heading("Error against horizon", "Lower is better, and near 1 a forecast is no better than the mean.")
-        draw_errors = partial(diagnostics.draw_horizons, errors=scores["horizon_errors"])
+        draw_errors = partial(diagnostics.draw_horizons, model=model, errors=scores["horizon_errors"])
         yield picture(draw_errors, SQUARE, "Error against horizon")
     if "ranks" in scores:
         yield heading("Calibration", "Honest one-step intervals on the held-out rows follow the diagonal.")
@@ -125,29 +179,63 @@ def _held_out_forecasts(model: GPSSM, series: Series, scores: Scores) -> Iterato
         trial, start = scores["forecast_start"]
         labels = series.labels[trial] if series.labels else None
     for curves, channel in zip(scores["forecast"].unbind(-1), scores["forecast_channels"], strict=True):
-        draw = partial(_draw_forecast, curves=curves, start=start, labels=labels, name=axis_name(model, channel))
+        draw = partial(_draw_forecast, model=model, curves=curves, start=start, labels=labels, channel=channel)
         yield picture(draw, WIDE, f"Forecast of {output_name(model, channel)}")
 
 
-def _draw_forecast(ax: Axes, curves: Tensor, start: int, labels: Labels | None, name: str) -> None:
+def _draw_forecast(ax: Axes, model: GPSSM, curves: Tensor, start: int, labels: Labels | None, channel: int) -> None:
     """One channel (4, H) of `Scores["forecast"]`."""
     data, mean, low, high = curves[:, :SHOWN_ROWS].numpy()
     draw_band(ax, start + np.arange(len(mean)), mean, low, high, "forecast", data)
-    label_time(ax, labels, name)
+    label_time(ax, labels, axis_name(model, channel), row_length(model))
 
 
-def _fit(model: GPSSM, series: Series, trial: int, channels: list[int]) -> Iterator[str]:
-    shown = series.head(trial, SHOWN_ROWS)
+def _fit(sessions: list[SessionData]) -> Iterator[str]:
+    """Several sessions share the room of one."""
+    first = sessions[0]
+    are_counts = first.model.likelihood.counts
+    duration = row_length(first.model).of(min(SHOWN_ROWS, max(first.series.lengths)))
     yield heading(
-        "Firing rates" if model.likelihood.counts else "Fit",
-        f"Over the first {shown.lengths[0]} rows, the band is for the noiseless signal, so the data scatter around it.",
+        "Firing rates" if are_counts else "Fit",
+        f"Over the first {duration}, the band is for the noiseless signal, so the data scatter around it.",
     )
-    for channel in channels:
-        draw = partial(plots.smoothed, model=model, y=shown, channel=channel)
-        yield picture(draw, WIDE, f"Fit of {output_name(model, channel)}")
+    for session in sessions[:SHOWN_CHANNELS]:
+        shown = _longest(session.series, SHOWN_ROWS)
+        signals = plots.smoothed_signals(session.model, shown)
+        for channel in _shown_channels(session)[: max(1, SHOWN_CHANNELS // len(sessions))]:
+            yield _signal_picture(session.model, shown, signals, channel, "rate" if are_counts else "smoothed")
 
 
-def _components(model: GPSSM, series: Series, trial: int, channels: list[int]) -> Iterator[str]:
+def _signal_picture(model: GPSSM, shown: Series, signals: np.ndarray, channel: int, name: str) -> str:
+    draw = partial(plots.draw_signal, model=model, series=shown, signals=signals, channel=channel, name=name)
+    return picture(draw, WIDE, f"Fit of {output_name(model, channel)}")
+
+
+def _behaviour(sessions: list[SessionData]) -> Iterator[str]:
+    model = sessions[0].model
+    channels = np.flatnonzero(~model.likelihood.count_channels.cpu().numpy())
+    if not len(channels):
+        return
+    yield heading(
+        "Behaviour, decoded",
+        "The curve comes from the spikes and any inputs, with the behaviour hidden. "
+        "If the model was trained on these data, it will do less well on new ones.",
+    )
+    shown = _most_recorded(sessions[0].series, channels)
+    spikes_alone = np.array(shown.outputs[0], float)
+    spikes_alone[:, channels] = np.nan
+    signals = plots.smoothed_signals(model, replace(shown, outputs=[spikes_alone]))
+    for channel in channels[:SHOWN_CHANNELS].tolist():
+        yield _signal_picture(model, shown, signals, channel, "decoded")
+
+
+def _most_recorded(series: Series, channels: np.ndarray) -> Series:
+    """The first rows of the trial that has the most values of these channels there."""
+    num_values = [np.isfinite(trial[:SHOWN_ROWS, channels]).sum() for trial in series.outputs]
+    return series.head(int(np.argmax(num_values)), SHOWN_ROWS)
+
+
+def _components(model: GPSSM, series: Series, channels: list[int]) -> Iterator[str]:
     member = summary.with_components(model.mixture)
     if member is None:
         return
@@ -156,22 +244,25 @@ def _components(model: GPSSM, series: Series, trial: int, channels: list[int]) -
     for component in member.record["components"]:
         if component["channel"] not in channels:
             continue
-        shown = series.head(trial, int(SHOWN_ROWS + SHOWN_PERIODS * component["period"]))
+        shown = _longest(series, int(SHOWN_ROWS + SHOWN_PERIODS * component["period"]))
         name = output_name(model, component["channel"])
-        draw = partial(components.draw, model=cast(GPSSM, member), series=shown, component=component, name=name)
-        yield picture(draw, WIDE, f"{components.title(component)} of {name}")
+        length = row_length(model)
+        draw = partial(
+            components.draw, model=cast(GPSSM, member), series=shown, component=component, name=name, length=length
+        )
+        yield picture(draw, WIDE, f"{components.title(component, length)} of {name}")
 
 
-def _spectra(model: GPSSM, series: Series, trial: int, channels: list[int], bin_width: float | None) -> Iterator[str]:
+def _spectra(model: GPSSM, series: Series, channels: list[int]) -> Iterator[str]:
     yield heading("Spectrum", "A rhythm that the model has learned shows as a peak in both curves.")
-    analysed = series.head(trial, SPECTRUM_ROWS)
+    analysed = _longest(series, SPECTRUM_ROWS)
     for channel in channels:
-        draw = partial(plots.spectrum, model=model, y=analysed, channel=channel, bin_width=bin_width)
+        draw = partial(plots.spectrum, model=model, y=analysed, channel=channel)
         yield picture(draw, SQUARE, f"Spectrum of {output_name(model, channel)}")
 
 
-def _residuals(model: GPSSM, series: Series, trial: int, channels: list[int]) -> Iterator[str]:
-    checked = series.select([Window(trial, 0, RESIDUAL_ROWS)])
+def _residuals(model: GPSSM, series: Series, channels: list[int]) -> Iterator[str]:
+    checked = _longest(series, RESIDUAL_ROWS)
     errors = diagnostics.residuals(model, checked)
     yield heading(
         "Residuals",
@@ -188,7 +279,7 @@ def _residuals(model: GPSSM, series: Series, trial: int, channels: list[int]) ->
                 diagnostics.draw_input_correlations, model=model, errors=errors, channel=channel, inputs=inputs
             )
             yield picture(draw, SQUARE, description)
-    labels = series.labels[trial] if series.labels else None
+    labels = checked.labels[0] if checked.labels else None
     yield from _outliers(model, checked.outputs[0], errors, labels)
 
 
@@ -221,13 +312,22 @@ def _step_responses(model: GPSSM, channels: list[int]) -> Iterator[str]:
             yield picture(draw, SQUARE, f"Step response of {output_name(model, channel)}")
 
 
-def _latent_axes(model: GPSSM, series: Series) -> Iterator[str]:
-    yield heading(
-        "Latent axes",
-        "On the two axes that explain the most, trials start at a dot, and the arrows show where the state goes next.",
+def _latent_axes(
+    model: GPSSM, series: Series, sessions: list[SessionData], names: list[str], condition: str
+) -> Iterator[str]:
+    explanation = (
+        "On the two axes that explain the most, trials start at a dot, and the arrows show where the state goes next."
     )
-    yield picture(partial(population.trajectories, model=model, y=series), SQUARE, "Trajectories by condition")
-    yield picture(partial(population.flow, model=model), SQUARE, "The flow field")
+    if condition:
+        explanation += " They are for one condition: choose another with gpssm report --condition."
+    yield heading("Latent axes", explanation)
+    trials = population.smoothed_trials(model, series, names, condition)
+    draw = partial(population.draw_trajectories, model=model, trials=trials)
+    yield picture(partial(draw, names=names, condition=condition), LARGE, "Trajectories and the flow field")
+    if len(sessions) > 1:
+        name_of_trial = {number: session.name for session in sessions for number in session.numbers}
+        session_names = [name_of_trial[number] for number in range(len(names))]
+        yield picture(partial(draw, names=session_names, condition=None), SQUARE, "Trajectories by session")
     yield picture(partial(population.shares, model=model), SQUARE, "The share of each axis")
 
 

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from scipy.signal import welch
 
@@ -22,8 +21,19 @@ from gpssm_torch.report.drawing import (
     label,
     label_time,
 )
-from gpssm_torch.report.names import axis_name, output_name, state_name
+from gpssm_torch.report.names import (
+    UNTIMED,
+    RowLength,
+    axis_name,
+    channel_number,
+    is_count,
+    output_name,
+    row_length,
+    state_name,
+)
 from gpssm_torch.report.population import trajectories
+from gpssm_torch.report.sessions import sessions_in
+from gpssm_torch.runtime.ambient import verb
 
 __all__ = ["bound", "calibration", "filter_health", "forecast", "smoothed", "spectrum", "trajectories", "transition"]
 
@@ -39,6 +49,7 @@ WELCH_SEGMENT_ROWS = 256  # SciPy's default
 class _PlottedTrial(NamedTuple):
     """The user's data, checked against the model."""
 
+    model: GPSSM  # of the trial's session
     series: Series
     outputs: np.ndarray  # (T, E)
     inputs: np.ndarray | None  # (T, U), or None if there are none
@@ -49,7 +60,10 @@ def _one_trial(model: GPSSM, y: Any, inputs: Any) -> _PlottedTrial:
     series = model.checked(y, inputs)
     if len(series.lengths) > 1:
         raise ValueError(f"A plot shows one trial, and y has {len(series.lengths)}. Pass one of them.")
+    (session,) = sessions_in(model, series)
+    series = session.series
     return _PlottedTrial(
+        session.model,
         series,
         outputs=np.asarray(series.outputs[0], float),
         inputs=series.inputs[0] if series.input_dim else None,
@@ -57,6 +71,7 @@ def _one_trial(model: GPSSM, y: Any, inputs: Any) -> _PlottedTrial:
     )
 
 
+@verb
 def bound(ax: Axes, model: GPSSM) -> None:
     """The bound at each step of training."""
     if "bound" not in model.record:
@@ -66,29 +81,46 @@ def bound(ax: Axes, model: GPSSM) -> None:
     label(ax, "step", "bound (nats per row)")
 
 
-@torch.no_grad()
-def smoothed(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int = 0) -> None:
+@verb
+def smoothed(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int | str = 0) -> None:
     """One channel with its smoothed mean, or for counts its rate per bin, and the 90% band of that."""
     trial = _one_trial(model, y, inputs)
-    estimate = model.smooth(trial.outputs, trial.inputs, num_samples=SMOOTHED_SAMPLES, seed=0)
-    states = model.transition.state_scaler.standardise(estimate.states)
-    delayed = model.series(trial.series, None)
+    channel = channel_number(trial.model, channel)
+    name = "rate" if is_count(trial.model, channel) else "smoothed"
+    draw_signal(ax, trial.model, trial.series, smoothed_signals(trial.model, trial.series), channel, name)
+
+
+@verb
+def smoothed_signals(model: GPSSM, series: Series) -> np.ndarray:
+    """Samples (S, T, E) of one trial's noiseless channels, which for counts are rates per bin."""
+    delayed = model.series(series.select(series.whole()), None)
+    estimates: Any = model.smooth(delayed, num_samples=SMOOTHED_SAMPLES, seed=0)
+    states = model.transition.state_scaler.standardise(estimates[0].states)
     standard_means = model.likelihood.mean(model.batch(delayed, delayed.whole()), states[None])[0]
-    means = model.likelihood.restored_mean(standard_means)[..., channel].cpu().numpy()
-    name = "rate" if model.likelihood.counts else "smoothed"
-    draw_samples(ax, means, name, data=trial.outputs[:, channel])
-    label_time(ax, trial.labels, axis_name(model, channel))
+    signals = model.likelihood.restored_mean(standard_means)
+    if model.likelihood.readout is not None:
+        rates: Any = model.rates(delayed, bin_width=1.0, num_samples=SMOOTHED_SAMPLES, seed=0)
+        signals[..., model.likelihood.count_channels] = rates[0].samples.to(signals)
+    return signals.cpu().numpy()
 
 
-def forecast(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, start: int, channel: int = 0) -> None:
+def draw_signal(ax: Axes, model: GPSSM, series: Series, signals: np.ndarray, channel: int, name: str) -> None:
+    """One channel of `smoothed_signals`, with the series' data."""
+    draw_samples(ax, signals[..., channel], name, data=np.asarray(series.outputs[0][:, channel], float))
+    label_time(ax, series.labels[0] if series.labels else None, axis_name(model, channel), row_length(model))
+
+
+@verb
+def forecast(ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, start: int, channel: int | str = 0) -> None:
     """One channel from row `start` on, against its forecast from the rows before, with the 90% band."""
     trial = _one_trial(model, y, inputs)
+    channel = channel_number(trial.model, channel)
     horizon = len(trial.outputs) - start
-    result = model.forecast(trial.outputs[:start], horizon, trial.inputs, seed=0)
+    result = trial.model.forecast(trial.outputs[:start], horizon, trial.inputs, seed=0)
     mean = result.mean[:, channel].cpu().numpy()
     low, high = result.quantile(BAND_QUANTILES)[..., channel].cpu().numpy()
     draw_band(ax, start + np.arange(horizon), mean, low, high, "forecast", data=trial.outputs[start:, channel])
-    label_time(ax, trial.labels, axis_name(model, channel))
+    label_time(ax, trial.labels, axis_name(trial.model, channel), row_length(model))
 
 
 class _TransitionGrid(NamedTuple):
@@ -101,7 +133,7 @@ class _TransitionGrid(NamedTuple):
     next_samples: np.ndarray  # (S, N, K), under sampled functions
 
 
-@torch.no_grad()
+@verb
 def transition(ax: Axes, model: GPSSM, *, dims: tuple[int, ...] | None = None) -> None:
     """The learned dynamics: a curve for one of the `dims`, and a phase portrait for two. Default: the first two.
 
@@ -155,22 +187,26 @@ def _draw_phase_portrait(ax: Axes, grid: _TransitionGrid) -> None:
     ax.streamplot(x, y, steps[..., 0], steps[..., 1], color=MODEL_COLOUR, linewidth=0.7, density=0.9)
 
 
-@torch.no_grad()
+@verb
 def calibration(ax: Axes, model: GPSSM, y: Any, inputs: Any = None) -> None:
     """How often one-step prediction intervals hold the data, against how often they should."""
     series = model.series(y, inputs)
-    first_rows = [0] * len(series.lengths)
-    draw_calibration(ax, holdout.rank_histogram(model, series, first_rows).numpy())
+    histograms = []
+    for session in sessions_in(model, series):
+        first_rows = [0] * len(session.numbers)
+        histograms.append(holdout.rank_histogram(session.model, session.series, first_rows).numpy())
+    draw_calibration(ax, np.sum(histograms, 0))
 
 
+@verb
 def filter_health(ax: Axes, model: GPSSM, y: Any, inputs: Any = None) -> None:
     """Each row's one-step log density, whose dips are surprises, and a particle filter's effective sample size."""
     trial = _one_trial(model, y, inputs)
-    log_densities = model.log_prob(trial.outputs, trial.inputs).cpu().numpy()
+    log_densities = trial.model.log_prob(trial.outputs, trial.inputs).cpu().numpy()
     ax.plot(log_densities, color=MODEL_COLOUR, linewidth=0.7)
-    label_time(ax, trial.labels, "one-step log density (nats)")
+    label_time(ax, trial.labels, "one-step log density (nats)", row_length(model))
 
-    ess = model.filter(trial.outputs, trial.inputs, num_samples=1, seed=0).ess.cpu().numpy()
+    ess = trial.model.filter(trial.outputs, trial.inputs, num_samples=1, seed=0).ess.cpu().numpy()
     has_particles = ess.min() < 0.999  # other filters report 1
     if has_particles:
         twin = ax.twinx()
@@ -180,22 +216,30 @@ def filter_health(ax: Axes, model: GPSSM, y: Any, inputs: Any = None) -> None:
         twin.set_ylabel("effective share of particles", color="tab:orange")
 
 
+@verb
 def spectrum(
-    ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int = 0, bin_width: float | None = None
+    ax: Axes, model: GPSSM, y: Any, inputs: Any = None, *, channel: int | str = 0, bin_width: float | None = None
 ) -> None:
     """The power spectrum of one channel, and of the model's simulations of it. `bin_width` is in seconds."""
     trial = _one_trial(model, y, inputs)
+    model = trial.model
+    channel = channel_number(model, channel)
     simulation = model.simulate(len(trial.outputs), inputs=trial.inputs, num_samples=SPECTRUM_SAMPLES, seed=0)
     simulated = simulation.observations[..., channel].cpu().numpy()
     values = trial.outputs[:, channel]
     mean = np.nansum(values) / max(1, (~np.isnan(values)).sum())
     centred = np.nan_to_num(values - mean)  # gaps take the mean
 
-    sample_rate = 1 / bin_width if bin_width else 1.0
+    length = RowLength(bin_width, "s") if bin_width else row_length(model)
+    sample_rate = 1 / length.size
     _draw_power(ax, centred[None], sample_rate, "data", DATA_COLOUR)
     _draw_power(ax, simulated, sample_rate, "model", MODEL_COLOUR)
     ax.legend(frameon=False)
-    label(ax, "frequency (Hz)" if bin_width else "cycles per row", f"power of {output_name(model, channel)}")
+    if length == UNTIMED:
+        frequency = "cycles per row"
+    else:
+        frequency = "frequency (Hz)" if length.unit == "s" else f"frequency (1 / {length.unit})"
+    label(ax, frequency, f"power of {output_name(model, channel)}")
 
 
 def _draw_power(ax: Axes, signals: np.ndarray, sample_rate: float, name: str, colour: str) -> None:

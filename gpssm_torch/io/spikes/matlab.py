@@ -25,6 +25,7 @@ from gpssm_torch.io.arrays import read_mat, read_npz
 from gpssm_torch.io.spikes.build import common_spans, lay_end_to_end, make_trains, require_seconds, unit_id
 from gpssm_torch.io.spikes.counts import are_trial_counts, from_count_array, from_trial_counts, is_counts
 from gpssm_torch.io.spikes.events import from_events
+from gpssm_torch.io.spikes.matlab_behaviour import matlab_behaviour
 from gpssm_torch.io.spikes.matlab_values import (
     Struct,
     as_struct,
@@ -55,6 +56,8 @@ CLUSTER_FIELDS = (  # with an entry for each spike
     "id",
     "cluid",
 )
+EVENT_FIELDS = (*TIME_FIELDS, *TRIAL_FIELDS, *CLUSTER_FIELDS)
+WHOLE_FILE = "the whole file"  # in place of a variable's name, if the spikes are loose vectors
 CELL_EXPLORER_FIELDS = ("ts", "sr", "uid")  # these mark its structs, in which `times` is in seconds
 FIELDTRIP_SPANS = "trialtime"  # the trials' starts and stops. With it, `time` is in seconds too
 
@@ -71,8 +74,11 @@ def read_matlab(path: Path, rate: float | None, variable: str | None) -> SpikeTr
             "one variable must hold the spikes, as a cell array of vectors, structs with a field 'times', or counts, "
             f"and {candidates or 'none'} do. Set variable to one of {candidates or list(content)}."
         )
-    (read,) = readers.values()
-    return read()
+    ((name, read),) = readers.items()
+    trains = read()
+    if name == WHOLE_FILE:  # its vectors of times and clusters are no behaviour
+        content = {key: value for key, value in content.items() if key.lower() not in EVENT_FIELDS}
+    return replace(trains, behaviour=matlab_behaviour(content, name, trains, rate))
 
 
 def _find_readers(content: dict[str, Any], rate: float | None, variable: str | None) -> dict[str, Reader]:
@@ -92,7 +98,7 @@ def _find_readers(content: dict[str, Any], rate: float | None, variable: str | N
 
     whole_file = as_struct(content)
     if variable is None and _has_times(whole_file) and first_field(whole_file, CLUSTER_FIELDS) is not None:
-        return {"the whole file": partial(_from_struct, whole_file, rate, parent={})}
+        return {WHOLE_FILE: partial(_from_struct, whole_file, rate, parent={})}
 
     return {name: partial(_from_times, [value], rate) for name, value in variables.items() if np.ndim(value) == 1}
 

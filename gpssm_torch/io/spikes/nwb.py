@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpssm_torch.io.spikes.build import ALWAYS, make_trains, quality_labels
+from gpssm_torch.io.spikes.nwb_behaviour import nwb_behaviour
 from gpssm_torch.io.spikes.trains import SpikeTrains
 from gpssm_torch.runtime.checks import import_extra
 
@@ -27,15 +28,14 @@ def from_nwb_file(content: Any) -> SpikeTrains:
     trains = from_units_table(content.units)
     tables = {name: getattr(content, name) for name in STANDARD_INTERVALS}
     tables.update(content.intervals or {})
-    intervals = {}
-    for name, table in tables.items():
-        if table is not None:
-            intervals[name] = np.c_[table["start_time"].data[:], table["stop_time"].data[:]]
+    tables = {name: table for name, table in tables.items() if table is not None}
+    intervals = {name: np.c_[table["start_time"].data[:], table["stop_time"].data[:]] for name, table in tables.items()}
+    trains = replace(trains, trials=intervals, behaviour=nwb_behaviour(content, tables))
     if "invalid_times" not in intervals:
-        return replace(trains, trials=intervals)
+        return trains
     recorded = trains.observed if trains.observed else [ALWAYS] * len(trains)
     observed = [_subtract(unit_intervals, intervals["invalid_times"]) for unit_intervals in recorded]
-    return replace(trains, trials=intervals, observed=observed)
+    return replace(trains, observed=observed)
 
 
 def from_units_table(table: Any) -> SpikeTrains:

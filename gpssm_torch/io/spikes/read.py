@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gpssm_torch.io.spikes.events import read_events
+from gpssm_torch.io.spikes.folder_tables import with_folder_tables
 from gpssm_torch.io.spikes.klusters import parse_klusters_name, read_klusters
 from gpssm_torch.io.spikes.matlab import read_matlab
 from gpssm_torch.io.spikes.nwb import read_nwb
@@ -81,9 +82,9 @@ def _read_file(path: Path, rate: float | None, variable: str | None) -> SpikeTra
     phy_folder = path.parent if names_phy_file else path
     with reading(path):
         if is_phy_folder(phy_folder):
-            return read_phy(phy_folder, rate)
+            return with_folder_tables(read_phy(phy_folder, rate), phy_folder)
         if path.is_dir() or path.suffix == ".xml" or parse_klusters_name(path.name):
-            return read_klusters(path, rate)
+            return with_folder_tables(read_klusters(path, rate), path if path.is_dir() else path.parent)
         if suffix == ".nwb":
             return read_nwb(path)
         if suffix in VARIABLE_SUFFIXES:

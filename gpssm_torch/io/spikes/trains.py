@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from gpssm_torch.io.spikes.behaviour import Behaviour, Column, Condition, find_columns
+from gpssm_torch.io.spikes.labelled import Frames, Labeller, Trials
 from gpssm_torch.runtime.memory import require_memory
 
 # Relative to a time. It is a few roundings' worth: those of the time, the start, the width and their arithmetic.
@@ -40,6 +42,7 @@ class SpikeTrains:
         ids: Every list of unit ids that a MAT file has, by its name in lower case, such as "cluid".
         resolution: The width in seconds of the source's bins, if it held counts.
         were_positions: `select` also takes positions from 0, where some of what is asked for is no id.
+        behaviour: What else the file holds, by name: signals in time, and the columns of its tables of trials.
     """
 
     times: list[np.ndarray] = field(repr=False)
@@ -52,6 +55,7 @@ class SpikeTrains:
     ids: dict[str, list[Any]] = field(default_factory=dict, repr=False)
     resolution: float = field(default=0.0, repr=False)
     were_positions: bool = field(default=False, repr=False)
+    behaviour: Behaviour = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -174,6 +178,66 @@ class SpikeTrains:
                 _, num_bins = self.window(width, 0.0, float(durations.sum()))
                 self._require_memory(num_bins, "Widen the bins, or take fewer trials.")
         return [self.bin(width, start, stop) for start, stop in spans]
+
+    def to_frames(
+        self,
+        width: float,
+        trials: str | Any = None,
+        *,
+        start: float | None = None,
+        stop: float | None = None,
+        inputs: Sequence[str] | str | None = None,
+        outputs: Sequence[str] | str | None = None,
+    ) -> tuple[Any, Any]:
+        """`y` and `inputs` for `fit` and the verbs, as frames with the units' names and the times of the bins' centres.
+
+        With trials, each is a list of frames. `inputs` is None if none are asked for.
+
+        Args:
+            width: Of the bins, in seconds.
+            trials: As for `bin_trials`. Default: the table that a chosen condition is in, or a file's own trials if
+                it holds nothing else, or else none.
+            start, stop: In seconds. Trials are cut to them, and those in which no bin then fits are left out.
+            inputs: Names in `behaviour`, or of single columns such as "kin_0". Short gaps are interpolated.
+            outputs: Likewise. They follow the units in `y`, and are NaN where they were not recorded.
+        """
+        input_columns = find_columns(self.behaviour, inputs, "inputs")
+        output_columns = find_columns(self.behaviour, outputs, "outputs")
+        if trials is None:
+            trials = self.usual_trials(input_columns + output_columns)
+        frames = self.labelled(self.binned(width, trials, start, stop), input_columns, output_columns)
+        if trials is not None:
+            return frames.y, frames.inputs
+        return frames.y[0], None if frames.inputs is None else frames.inputs[0]
+
+    def usual_trials(self, columns: Sequence[Column]) -> str | None:
+        """The table of trials to use with these columns of behaviour, if the user names none. Internal."""
+        for column in columns:
+            variable = self.behaviour[column.variable]
+            if isinstance(variable, Condition):
+                return variable.table
+        return "trials" if self.in_trials else None
+
+    def binned(self, width: float, trials: str | Any, start: float | None, stop: float | None) -> Trials:
+        """The `trials` that have a bin between `start` and `stop`, or without any, that window as one. Internal."""
+        width = _scalar_seconds(width)
+        self._require_valid_width(width)
+        if trials is None:
+            first_edge, _ = self.window(width, start, stop)
+            return Trials([self.bin(width, start, stop)], [first_edge], width)
+        earliest = -np.inf if start is None else _scalar_seconds(start)
+        latest = np.inf if stop is None else _scalar_seconds(stop)
+        spans = self.intervals(trials).clip(earliest, latest)
+        (rows,) = np.nonzero(spans[:, 1] - spans[:, 0] >= width)
+        if not len(rows):
+            raise ValueError(f"No trial has room for a bin of {width:g} s between start={start} and stop={stop}.")
+        table = trials if isinstance(trials, str) else None
+        return Trials(self.bin_trials(width, spans[rows]), spans[rows, 0].tolist(), width, table, rows.tolist())
+
+    def labelled(self, trials: Trials, inputs: list[Column], outputs: list[Column]) -> Frames:
+        """Binned trials as frames, with these columns of behaviour. Internal."""
+        last_spike = max((times[-1] for times in self.times if len(times)), default=0.0)
+        return Labeller(trials, self.behaviour, self.trials, last_spike).frames(self.units, inputs, outputs)
 
     def _require_memory(self, num_bins: int, advice: str) -> None:
         num_bytes = 8.0 * num_bins * (len(self) + 1)  # float64, with a column to work in
