@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import spike_baselines as baselines
 import torch
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 from scipy.io import loadmat
 from scipy.signal import welch
 from sklearn.linear_model import RidgeCV
+from sklearn.metrics import r2_score
 from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsRegressor
 
@@ -128,6 +130,50 @@ def decoding() -> Iterator[list[str]]:
             yield [name, kind, *(f"{score:.3f}" for score in scores)]
 
 
+def with_behaviour() -> Iterator[tuple[str, baselines.Trials, baselines.Trials, int]]:
+    """Trials of counts and then behaviour, to train and to validate on, and the number of units. Test rows stay out."""
+    pursuit = loadmat(recordings() / "spikes" / "pop_pursuit" / "midterm_train.mat")
+    rows = np.c_[pursuit["rate"], pursuit["kin"]].astype(float)
+    cut = len(rows) * 2 // 3
+    yield "Pursuit: position and velocity", [rows[:cut]], [rows[cut:]], pursuit["rate"].shape[1]
+
+    with h5py.File(recordings() / "spikes" / "pop_maze" / "mc_maze_small_full.h5") as file:
+        spikes = np.concatenate([file["train_spikes_heldin"], file["train_spikes_heldout"]], 2).astype(float)
+        velocity = np.array(file["train_behavior"], float)
+    in_20_ms = (len(spikes), spikes.shape[1] // 4, 4, -1)
+    trials = list(np.concatenate([spikes.reshape(in_20_ms).sum(2), velocity.reshape(in_20_ms).mean(2)], 2))
+    train = [trial for k, trial in enumerate(trials) if k % 4 != 3]
+    yield "Maze: velocity", train, trials[3::4], spikes.shape[2]
+
+
+def behaviour() -> Iterator[list[str]]:
+    """R² of hidden behaviour, and of a ridge regression with the smoothing that does best on the scored rows."""
+    for name, train, validation, num_units in with_behaviour():
+        is_unit = np.arange(train[0].shape[1]) < num_units
+        families = ["poisson" if unit else "gaussian" for unit in is_unit]
+        (model,), seconds = fits(train, 1, likelihood=families)
+        (spikes_alone,), seconds_alone = fits([trial[:, is_unit] for trial in train], 1)
+
+        actual = np.concatenate(validation)[:, ~is_unit]
+        hidden = [np.where(is_unit, trial, np.nan) for trial in validation]
+        scores = []
+        for verb in (model.smooth, model.filter):
+            means = torch.cat([result.observation_mean for result in verb(hidden, num_samples=2, seed=0)])
+            scores.append(r2_score(actual, means.cpu().numpy()[:, ~is_unit]))
+
+        known = np.concatenate(train)[:, ~is_unit]
+        ridge_scores = []
+        for bins in (0.7, 1.5, 3.0, 6.0):
+            ridge = RidgeCV(np.logspace(-1, 4)).fit(baselines.smoothed(train, bins, is_unit), known)
+            ridge_scores.append(ridge.score(baselines.smoothed(validation, bins, is_unit), actual))
+        yield [
+            name,
+            *(f"{score:.3f}" for score in (*scores, max(ridge_scores))),
+            f"{seconds} ({len(model.record['bound'])})",
+            f"{seconds_alone} ({len(spikes_alone.record['bound'])})",
+        ]
+
+
 def peak(counts: np.ndarray) -> float:
     """In Hz, above the slow drift, for counts (..., T) in 10 ms bins."""
     frequencies, power = welch(np.atleast_2d(counts), 100, nperseg=200, nfft=1000)
@@ -205,6 +251,7 @@ if __name__ == "__main__":
         "unit": (["Unit", "Train, test (s)", "Bits per spike (worst)", "GLM", "Fit (s)"], one_unit),
         "population": (["Population", "Bits per spike (worst)", "Fit (s)", "Smoothing", "GPFA"], population),
         "decoding": (["Behaviour", "Decoder", "R² from the states", "From smoothed counts"], decoding),
+        "behaviour": (["Behaviour", "`smooth`", "`filter`", "Ridge", "Fit, s (steps)", "Spikes alone"], behaviour),
     }
     options = arguments(__doc__, 5, list(parts))
     gpssm.fit(np.arange(60) % 3, state_dim=2, likelihood="poisson", max_steps=1, progress=False)  # imports and compiles

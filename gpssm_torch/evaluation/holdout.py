@@ -23,6 +23,7 @@ from gpssm_torch.data.series import Series, Window, blocks_of, column_moments
 from gpssm_torch.evaluation.baseline import Autoregression
 from gpssm_torch.evaluation.cosmoothing import held_out_scores
 from gpssm_torch.inference import sweeps
+from gpssm_torch.inference.rates import expected_outputs
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime import seeds
 from gpssm_torch.runtime.seeds import seeded
@@ -147,11 +148,16 @@ def with_context(series: Series, held: list[Window]) -> tuple[Series, list[int]]
 
 @torch.no_grad()
 def evaluate(model: GPSSM, series: Series, split: Split) -> Scores:
-    """The model's scores on the held-out windows, as storable data. Without training windows, the baseline sees all."""
+    """The model's scores on the held-out windows, as storable data. Without training windows, the baseline sees all.
+
+    Beside counts, real channels are hidden, so that the scores compare with those of a model of the counts alone.
+    Their own score is how well they are decoded.
+    """
     series = model.series(series, None)
     if series.sessions is not None:
         return _evaluate_sessions(model, series, split)
-    scored, context_lengths = with_context(series, split.held)
+    held_out, context_lengths = with_context(series, split.held)
+    scored = _without_behaviour(model, held_out)
     baseline_data = series.select(split.train if split.train else split.held)
     scores = _density_scores(model, baseline_data, scored, context_lengths)
     if not scores or not model.likelihood.can_sample:
@@ -160,6 +166,8 @@ def evaluate(model: GPSSM, series: Series, split: Split) -> Scores:
     if model.likelihood.is_population:
         first_rows, _ = with_context(baseline_data, baseline_data.whole())
         scores |= held_out_scores(model, first_rows, scored, context_lengths)
+    if model.likelihood.is_mixed:
+        scores |= _decoding_scores(model, held_out, scored, context_lengths)
 
     # The free run covers the first held-out window.
     first = split.held[0]
@@ -210,13 +218,43 @@ def _evaluate_sessions(model: GPSSM, series: Series, split: Split) -> Scores:
         pooled["hidden_spikes"] = sum(hidden_spikes)
         pooled["co_smoothing"] = mean("co_smoothing", hidden_spikes)
         pooled["baseline_co_smoothing"] = mean("baseline_co_smoothing", hidden_spikes)
+    decoded_rows = [scores["rows"] * float("decoding" in scores) for scores in by_session]
+    if any(decoded_rows):
+        pooled["decoding"] = mean("decoding", decoded_rows)
     return pooled
+
+
+def _without_behaviour(model: GPSSM, series: Series) -> Series:
+    """With NaN for any real channels beside counts."""
+    if not model.likelihood.is_mixed:
+        return series
+    outputs = list(series.outputs)
+    for view, trials in zip(model.sessions(), series.trials_by_session(), strict=True):
+        is_count = view.likelihood.count_channels.cpu().numpy()
+        for trial in trials:
+            outputs[trial] = np.where(is_count, outputs[trial], np.nan)
+    return replace(series, outputs=outputs)
+
+
+def _decoding_scores(model: GPSSM, held_out: Series, counts_alone: Series, context_lengths: list[int]) -> Scores:
+    """The real channels' mean R², given the counts. It is empty if none of them varies on these rows."""
+    is_real = ~model.likelihood.count_channels.cpu().numpy()
+    is_scored = _scored_rows(counts_alone, context_lengths)
+    actual = np.concatenate(held_out.outputs)[is_scored][:, is_real]
+    decoded = torch.cat(expected_outputs(model.mixture, counts_alone, causal=False)).cpu().numpy()
+    moments = column_moments([actual])
+    varies = moments.std > 0
+    if not varies.any():
+        return {}
+    errors = (actual - decoded[is_scored][:, is_real])[:, varies] / moments.std[varies]
+    return {"decoding": float(1 - np.nanmean(errors**2, 0).mean())}
 
 
 @torch.no_grad()
 def log_density(model: GPSSM, series: Series, split: Split) -> float:
     """`evaluate`'s mean log density alone, which is quick."""
-    scored, context_lengths = with_context(model.series(series, None), split.held)
+    held_out, context_lengths = with_context(model.series(series, None), split.held)
+    scored = _without_behaviour(model, held_out)
     log_densities = model.log_prob(scored, seed=SEED)
     total = sum(float(trial[context:].sum()) for trial, context in zip(log_densities, context_lengths, strict=True))
     num_rows = int(_scored_rows(scored, context_lengths).sum())

@@ -141,6 +141,10 @@ def _held_out(scores: Scores) -> list[Line]:
     if "bits_per_spike" in scores:
         one_step += f": a gain of {scores['bits_per_spike']:.3f} bits per spike"
     lines = [("Held out", f"{one_step} ({scores['rows']} rows)")]
+    if "decoding" in scores:
+        lines.append(
+            ("Decoding", f"the counts alone give the real channels with a mean R² of {scores['decoding']:.3f}")
+        )
     if "coverage" in scores:
         free_run = f"RMSE {scores['forecast_rmse']:.4g} over {scores['forecast'].shape[1]} rows"
         if "baseline_rmse" in scores:

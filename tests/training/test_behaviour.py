@@ -11,6 +11,7 @@ from helpers import fit
 from scipy.ndimage import gaussian_filter1d
 
 import gpssm_torch as gpssm
+from gpssm_torch.evaluation import holdout
 
 NUM_UNITS = 12
 UNITS = [f"unit {k}" for k in range(NUM_UNITS)]
@@ -51,6 +52,30 @@ def test_the_noise_of_exact_behaviour_is_its_decoding_error_in_training_and_in_a
     assert noise == pytest.approx(decoding_error(model.smooth, recording(600, 0)), rel=0.3)
     model.update(recording(300, 2), new_sequence=True)
     assert model.estimates()["observation_noise"].item() > 0.7 * noise
+
+
+def test_held_out_scores_are_of_the_spikes_alone_and_of_decoding():
+    model = trained()
+    frame = recording(200, 1)
+    scores = []
+    for speed in (frame["speed"], np.nan):
+        series = model.series(frame.assign(speed=speed), None)
+        scores.append(holdout.evaluate(model, series, holdout.Split([], series.whole())))
+    with_speed, without = scores
+    assert with_speed["bits_per_spike"] == without["bits_per_spike"]
+    assert "decoding" not in without
+    assert with_speed["decoding"] == pytest.approx(1 - decoding_error(model.smooth, frame) / 50**2)
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be aligned")
+def test_each_session_has_its_own_noise():
+    first = recording(200, 0)
+    second = recording(200, 1).rename(columns=lambda name: name.replace("unit", "cell"))
+    model = fit([first, second], max_steps=10, members=1, **SETTINGS)
+    for view, frame in zip(model.sessions(), (first, second), strict=True):
+        error = decoding_error(view.smooth, frame)
+        assert error < 0.4 * 50**2
+        assert view.estimates()["observation_noise"].item() == pytest.approx(error, rel=0.4)
 
 
 def test_a_noise_that_the_user_states_is_kept():
