@@ -246,7 +246,7 @@ class GPSSM(Member):
         """Firing rates in hertz, given all of the counts `y`: `.mean` (T, E), `.quantile(q)` and `.samples` (S, T, E).
 
         `bin_width` is in seconds, and is known to a model whose training data had times. The samples vary with the
-        states, and with what is uncertain in a population's readout.
+        states, and with what is uncertain in a population's readout. Channels of real values are left out.
         """
         bin_width = bin_width or seconds_per_row(self)
         if not self.likelihood.counts or not isinstance(bin_width, float | int) or not 0 < bin_width < math.inf:
