@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,10 @@ from gpssm_torch.io.spikes.read import read_spikes
 from gpssm_torch.io.spikes.trains import SpikeTrains
 
 CONDITION = "condition"  # the field of a MAT file's trials that is an input unless the user chooses others
+
+# By how much the number of stored bins in one of ours may miss a whole number:
+EXACT_RATIO = 1e-12  # in floating point,
+ROUNDED_RATIO = 1e-3  # and with a sample rate that was typed to four digits
 
 
 class Trained(NamedTuple):
@@ -104,9 +109,16 @@ class RecordingReader:
         return self._table(trained.check(*_joined(sessions)), list(paths), recordings)
 
     def _trains(self, path: str) -> SpikeTrains:
-        return read_spikes(
-            path, units=self.units, quality=self.quality, sample_rate=self.sample_rate, variable=self.variable
-        )
+        read = partial(read_spikes, path, units=self.units, quality=self.quality, variable=self.variable)
+        trains = read(sample_rate=self.sample_rate)
+        if not trains.resolution:
+            return trains
+        # Stored bins of 70 ms have a rate that cannot be typed, and with a rounded one the last bin would not fit.
+        stored_per_bin = self.bin_width / trains.resolution
+        whole = max(1, round(stored_per_bin))
+        if EXACT_RATIO < abs(stored_per_bin - whole) < ROUNDED_RATIO:
+            return read(sample_rate=whole / self.bin_width)
+        return trains
 
     def _read(self, path: str, trains: SpikeTrains, several: bool) -> _Recording:
         with _naming(path, several):

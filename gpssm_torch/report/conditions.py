@@ -17,7 +17,7 @@ MOST_LISTED_CONDITIONS = 12  # in a message
 
 
 def conditions_from_inputs(model: GPSSM, series: Series) -> list[str]:
-    """A name for each trial, from the inputs that no trial changes: "left", or "side left, contrast 0.5"."""
+    """A name for each trial, from the inputs that no trial changes: "left", or "side = left, contrast = 0.5"."""
     is_constant = np.all([np.ptp(inputs, axis=0) == 0 for inputs in series.inputs], 0)
     first_rows = np.array([inputs[0] for inputs in series.inputs])
     categories = model.transition.conventions.categories
@@ -38,7 +38,7 @@ def conditions_from_inputs(model: GPSSM, series: Series) -> list[str]:
             values = _decoded(first_rows[:, columns], categories[name])
         else:
             values = [f"{value:g}" for value in first_rows[:, columns[0]]]
-        descriptions.append([f"{name} {value}" for value in values])
+        descriptions.append([f"{name} = {value}" for value in values])
     return [", ".join(parts[trial] for parts in descriptions) for trial in range(len(first_rows))]
 
 
@@ -52,7 +52,7 @@ def commonest(names: Sequence[str]) -> str:
 
 
 def chosen(wanted: Any, names: Sequence[str]) -> str:
-    """The one of the `names` that is meant. "side=left" and "left" both mean "side left"."""
+    """The one of the `names` that is meant. "side=left" and "left" both mean "side = left"."""
     if isinstance(wanted, list | tuple | np.ndarray):
         wanted = ", ".join(map(str, wanted))
     distinct = sorted(set(names))
@@ -60,9 +60,12 @@ def chosen(wanted: Any, names: Sequence[str]) -> str:
         return str(wanted)
     wanted_words = _words(str(wanted))
     for name in distinct:
-        without_labels = [word for part in name.split(", ") for word in _words(part)[1:]]
+        without_labels = [word for part in name.split(", ") for word in _words(part.rpartition(" = ")[2])]
         if wanted_words in (_words(name), without_labels):
             return name
+    _, has_label, value = str(wanted).partition("=")
+    if has_label and value.strip() in distinct:  # a lone input of words goes by its words alone
+        return value.strip()
     if distinct == [""]:
         raise ValueError(f"There is no condition {wanted!r}: no input stays the same through each trial.")
     listed = "; ".join(distinct[:MOST_LISTED_CONDITIONS]) + ("; …" if len(distinct) > MOST_LISTED_CONDITIONS else "")

@@ -63,7 +63,7 @@ def axis_name(model: GPSSM, channel: int) -> str:
     name = output_name(model, channel)
     unit = model.transition.conventions.units.get(name)
     if not unit and UNIT_NAME.fullmatch(name):
-        unit = "spikes per bin"
+        return f"{name}\n(spikes per bin)"  # with a session's name, one line is longer than the axis
     return f"{name} ({unit})" if unit else name
 
 

@@ -41,6 +41,8 @@ MOST_DETAILED_CHANNELS = 2  # that get a spectrum, correlations and step respons
 MOST_STEPPED_INPUTS = 4
 MOST_PHASE_PORTRAITS = 4
 
+FEWEST_SPECTRUM_ROWS = 64  # the spectrum of one shorter trial is noise
+
 
 @verb
 def write_report(
@@ -171,7 +173,7 @@ def _held_out(model: GPSSM, series: Series, scores: Scores) -> Iterator[str]:
 
 def _held_out_forecasts(model: GPSSM, series: Series, scores: Scores) -> Iterator[str]:
     yield heading(
-        "Held-out forecast", "The model had not seen these rows, and nine in ten dots should lie inside the band."
+        "Held-out forecast", "The model had not seen these data, and nine in ten dots should lie inside the band."
     )
     start = 1  # if the scores do not say where the forecast began, its rows are counted from there
     labels = None
@@ -254,6 +256,8 @@ def _components(model: GPSSM, series: Series, channels: list[int]) -> Iterator[s
 
 
 def _spectra(model: GPSSM, series: Series, channels: list[int]) -> Iterator[str]:
+    if max(series.lengths) < FEWEST_SPECTRUM_ROWS:
+        return
     yield heading("Spectrum", "A rhythm that the model has learned shows as a peak in both curves.")
     analysed = _longest(series, SPECTRUM_ROWS)
     for channel in channels:

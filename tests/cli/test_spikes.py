@@ -10,6 +10,7 @@ from recordings import NUM_BINS, WIDTH, experiment, nwb_file, write_nwb
 
 import gpssm_torch as gpssm
 from gpssm_torch.cli import main
+from gpssm_torch.io.source import Source
 from gpssm_torch.report import population
 
 DATA = experiment()
@@ -115,3 +116,10 @@ def test_several_tables_are_trials(command, kink_model):
         pd.DataFrame({"y": gpssm.systems.kink(rows).outputs[:, 0]}).to_csv(name, index=False)
     scores = table_of(command("score", "kink.pt", "a.csv", "b.csv"))
     assert scores["file"].tolist() == ["a"] * 5 + ["b"] * 3 and scores["row"].tolist()[4:6] == [4, 0]
+
+
+def test_a_rounded_rate_of_stored_bins_loses_none(tmp_path):
+    counts = np.random.default_rng(0).poisson(1, (3000, 4))
+    np.savez(tmp_path / "counts.npz", rate=counts)
+    table = Source(str(tmp_path / "counts.npz"), bin_width=0.07, sample_rate=14.286).load()
+    np.testing.assert_array_equal(table.series.outputs[0], counts)
