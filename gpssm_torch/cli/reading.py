@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from gpssm_torch.data.frames import UNIT_NAME
 from gpssm_torch.io.columns import Table
 from gpssm_torch.io.recordings import Trained
 from gpssm_torch.io.source import Source
+from gpssm_torch.io.spikes.read import RECORDING_SUFFIXES
 from gpssm_torch.model import GPSSM
 
 # The options that a source takes from training, unless it sets them.
@@ -19,7 +21,7 @@ BIN_WIDTH_TOLERANCE = 0.05  # relative. It lets a rounded width pass, and not an
 
 def read_for(model: GPSSM, source: Source, *, need_outputs: bool = True) -> Table:
     """Read data for a trained model. Whatever the source leaves open is as it was in training."""
-    trained = model.record.get("source") or _source_from_names(model)
+    trained = model.record.get("source") or _source_from_names(model, source)
     completed = replace(source, **_inherited_options(source, trained))
     expected = Trained(model.transition.conventions, model.output_names, model.input_names, model.checked)
     table = completed.load(need_outputs=need_outputs, trained=expected)
@@ -30,10 +32,12 @@ def read_for(model: GPSSM, source: Source, *, need_outputs: bool = True) -> Tabl
     return table
 
 
-def _source_from_names(model: GPSSM) -> dict[str, Any]:
-    """For a model that the command did not fit. One of named units, on a clock, reads spikes."""
+def _source_from_names(model: GPSSM, source: Source) -> dict[str, Any]:
+    """For a model that the command did not fit. One of named units, on a clock, knows how to bin a recording."""
     step = model.transition.conventions.step
-    if step is not None and step.unit == "second" and any(map(UNIT_NAME.fullmatch, model.output_names or ())):
+    has_units = model.likelihood.counts and any(map(UNIT_NAME.fullmatch, model.output_names or ()))
+    are_recordings = all(Path(path).is_dir() or path.lower().endswith(RECORDING_SUFFIXES) for path in source.paths)
+    if has_units and are_recordings and step is not None and step.unit == "second":
         return {"bin_width": step.size, "time_step": step.size}
     return {"outputs": model.output_names, "inputs": model.input_names}
 

@@ -99,8 +99,8 @@ def _pieces(value: Any, frame: pd.DataFrame, owner: int) -> list[_Piece]:
     metadata = {name: np.asarray(support.get_info(name)) for name in support.metadata_columns}
     pieces = []
     for number, rows in _row_ranges(value).items():
-        own_metadata = {name: values[number] for name, values in metadata.items()}
-        epoch = Epoch(number, float(support.start[number]), float(support.end[number]), own_metadata)
+        of_epoch = {name: values[number] for name, values in metadata.items()}
+        epoch = Epoch(number, float(support.start[number]), float(support.end[number]), of_epoch)
         pieces.append(_Piece(frame.iloc[rows], epoch, owner))
     return pieces
 
@@ -164,8 +164,8 @@ def on_rows(inputs: Any, indexes: list[pd.Index], owners: list[int], step: Step 
     width = _step_size(indexes, signals[0]) if step is None else step.size
     frames = []
     for number, signal in enumerate(signals):
-        own = [index for index, owner in zip(indexes, owners, strict=True) if len(signals) == 1 or owner == number]
-        frames += _resampled(signal, own, width, future)
+        served = [index for index, owner in zip(indexes, owners, strict=True) if len(signals) == 1 or owner == number]
+        frames += _resampled(signal, served, width, future)
     return frames
 
 

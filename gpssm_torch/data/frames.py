@@ -32,7 +32,7 @@ def index_seconds(index: pd.Index) -> np.ndarray:
 
 def is_pynapple(value: Any) -> bool:
     """Whether this is a `Tsd` or a `TsdFrame`. Its class is asked, since a DataFrame's columns are attributes too."""
-    return hasattr(type(value), "as_units") and hasattr(type(value), "d")
+    return hasattr(type(value), "as_units") and hasattr(type(value), "d") and value.ndim <= 2
 
 
 def pynapple_frame(value: Any) -> pd.DataFrame:

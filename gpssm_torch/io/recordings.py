@@ -262,7 +262,7 @@ def named_files(paths: list[str], names: list[str]) -> dict[str, str]:
         return dict(zip(names, paths, strict=True))
     candidates = [file_names(path) for path in paths]
     for length in range(max(map(len, candidates))):
-        shortest = [own[min(length, len(own) - 1)] for own in candidates]
+        shortest = [of_file[min(length, len(of_file) - 1)] for of_file in candidates]
         if len(set(shortest)) == len(paths):
             return dict(zip(shortest, paths, strict=True))
     raise ValueError("Two of the files have one name. Give each file once, or name them with --data.session.")

@@ -62,7 +62,7 @@ def axis_name(model: GPSSM, channel: int) -> str:
     """A channel's name with its unit, if the file had one."""
     name = output_name(model, channel)
     unit = model.transition.conventions.units.get(name)
-    if not unit and UNIT_NAME.fullmatch(name):
+    if UNIT_NAME.fullmatch(name) and is_count(model, channel):
         return f"{name}\n(spikes per bin)"  # with a session's name, one line is longer than the axis
     return f"{name} ({unit})" if unit else name
 

@@ -324,6 +324,8 @@ def _latent_axes(
     )
     if condition:
         explanation += " They are for one condition: choose another with gpssm report --condition."
+    if len(sessions) > 1:
+        explanation += " Below, the sessions' paths under that flow should agree."
     yield heading("Latent axes", explanation)
     trials = population.smoothed_trials(model, series, names, condition)
     draw = partial(population.draw_trajectories, model=model, trials=trials)
@@ -331,7 +333,8 @@ def _latent_axes(
     if len(sessions) > 1:
         name_of_trial = {number: session.name for session in sessions for number in session.numbers}
         session_names = [name_of_trial[number] for number in range(len(names))]
-        yield picture(partial(draw, names=session_names, condition=None), SQUARE, "Trajectories by session")
+        alike = trials.of_condition(names, condition)  # a mean over different conditions is no trial's path
+        yield picture(partial(draw, trials=alike, names=session_names, condition=None), SQUARE, "Trajectories by session")
     yield picture(partial(population.shares, model=model), SQUARE, "The share of each axis")
 
 

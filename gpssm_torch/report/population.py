@@ -48,6 +48,15 @@ class SmoothedTrials(NamedTuple):
         """(T, 2), on the first two axes."""
         return self.axes.project(self.states[position])[:, :2].numpy()
 
+    def of_condition(self, names: Sequence[str], condition: str) -> "SmoothedTrials":
+        """`names` holds that of each of the series' trials."""
+        kept = [position for position, number in enumerate(self.numbers) if names[number] == condition]
+        return self._replace(
+            numbers=[self.numbers[position] for position in kept],
+            states=[self.states[position] for position in kept],
+            inputs=[self.inputs[position] for position in kept],
+        )
+
 
 def shares(ax: Axes, model: GPSSM) -> None:
     """The share of the log rates' variance that each latent axis explains."""
@@ -110,7 +119,7 @@ def draw_trajectories(
     if len(paths_by_name) > 1:
         show_verbatim(ax.legend(frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1)))
     if condition is not None:
-        _draw_flow(ax, model, trials, [position for position, name in enumerate(shown_names) if name == condition])
+        _draw_flow(ax, model, trials.of_condition(names, condition))
     first, second = trials.axes.shares[:2]
     label(ax, f"axis 1 ({first:.0%})", f"axis 2 ({second:.0%})", f"flow for {condition}" if condition else "")
 
@@ -144,14 +153,14 @@ def _draw_condition(ax: Axes, paths: list[np.ndarray], name: str, colour: str, n
     )
 
 
-def _draw_flow(ax: Axes, model: GPSSM, trials: SmoothedTrials, positions: list[int]) -> None:
-    """Over all that the axes show, for the trials at these positions."""
+def _draw_flow(ax: Axes, model: GPSSM, trials: SmoothedTrials) -> None:
+    """Over all that the axes show."""
     x_limits = ax.get_xlim()
     y_limits = ax.get_ylim()
     x_ticks = np.linspace(*x_limits, FIELD_GRID_SIZE)
     y_ticks = np.linspace(*y_limits, FIELD_GRID_SIZE)
     plane = np.stack(np.meshgrid(x_ticks, y_ticks), -1)
-    steps = flow_steps(model, trials, positions, plane.reshape(-1, 2)).reshape(plane.shape)
+    steps = flow_steps(model, trials, plane.reshape(-1, 2)).reshape(plane.shape)
     ax.streamplot(
         x_ticks, y_ticks, steps[..., 0], steps[..., 1], color=FLOW_COLOUR, linewidth=0.6, arrowsize=0.8, zorder=1
     )
@@ -159,8 +168,8 @@ def _draw_flow(ax: Axes, model: GPSSM, trials: SmoothedTrials, positions: list[i
 
 
 @verb
-def flow_steps(model: GPSSM, trials: SmoothedTrials, positions: list[int], points: np.ndarray) -> np.ndarray:
-    """The expected steps (N, 2) from `points` (N, 2) of the plane, beside the trials at these positions."""
+def flow_steps(model: GPSSM, trials: SmoothedTrials, points: np.ndarray) -> np.ndarray:
+    """The expected steps (N, 2) from `points` (N, 2) of the plane, beside these trials."""
     axes = trials.axes
     transition = model.transition
     _, standard_covariance = transition.moments()
@@ -172,7 +181,7 @@ def flow_steps(model: GPSSM, trials: SmoothedTrials, positions: list[int], point
     # How the state moves with a point of the plane. The axes are uncorrelated, so each has a regression of its own.
     slopes = (cross_covariance / variances).T
 
-    visited = np.concatenate([np.c_[trials.states[position], trials.inputs[position]] for position in positions])
+    visited = np.c_[np.concatenate(trials.states), np.concatenate(trials.inputs)]
     visited = visited[:: 1 + len(visited) // MOST_FLOW_ROWS]
     visited_points = axes.project(visited[:, : transition.state_dim])[:, :2].numpy()
     squared_distances = ((points[:, None] - visited_points) ** 2 / variances).sum(-1)

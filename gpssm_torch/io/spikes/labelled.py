@@ -1,6 +1,7 @@
 """Counts and behaviour on the same bins, as frames that have the units' names and the bins' times."""
 
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -52,9 +53,9 @@ class Labeller:
 
     def frames(self, units: Sequence[int | str], inputs: list[Column], outputs: list[Column]) -> Frames:
         names = [*map(unit_name, units), *(column.name for column in outputs)]
-        all_names = [*names, *(column.name for column in inputs)]
-        if repeated := sorted({name for name in all_names if all_names.count(name) > 1} - set(names[: len(units)])):
-            raise ValueError(f"{repeated[0]!r} is named twice. Each column can be one input or one output.")
+        for name, count in Counter(column.name for column in inputs + outputs).items():
+            if count > 1:
+                raise ValueError(f"{name!r} is named twice. Each column can be one input or one output.")
         indexes = [time_index(edges[:-1] + self._trials.width / 2) for edges in self._edges]
         behaviours = [self._output(column) for column in outputs]
         y = []
