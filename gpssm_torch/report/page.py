@@ -334,7 +334,9 @@ def _latent_axes(
         name_of_trial = {number: session.name for session in sessions for number in session.numbers}
         session_names = [name_of_trial[number] for number in range(len(names))]
         alike = trials.of_condition(names, condition)  # a mean over different conditions is no trial's path
-        yield picture(partial(draw, trials=alike, names=session_names, condition=None), SQUARE, "Trajectories by session")
+        yield picture(
+            partial(draw, trials=alike, names=session_names, condition=None), SQUARE, "Trajectories by session"
+        )
     yield picture(partial(population.shares, model=model), SQUARE, "The share of each axis")
 
 

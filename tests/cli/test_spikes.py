@@ -93,7 +93,9 @@ def test_the_flow_is_the_chosen_conditions_on_the_trajectories_axes(days):
     states = trials.states[0]
     expected = trials.axes.project(model.transition(states, "right").mean) - trials.axes.project(states)
     np.testing.assert_allclose(
-        population.flow_steps(model, trials.of_condition(DATA.sides, "right"), trials.path(0)), expected.detach(), atol=1e-8
+        population.flow_steps(model, trials.of_condition(DATA.sides, "right"), trials.path(0)),
+        expected.detach(),
+        atol=1e-8,
     )
     assert not trials.axes.loadings[-2:].any()
 
