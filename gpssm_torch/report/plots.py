@@ -78,8 +78,8 @@ def bound(ax: Axes, model: GPSSM) -> None:
         raise ValueError("This model has not been trained, so it has no bound to show.")
     values = model.record["bound"].numpy()
     ax.plot(np.arange(1, len(values) + 1), values, color=MODEL_COLOUR)
-    length = row_length(model)
-    label(ax, "step", f"bound (nats per {'row' if length == UNTIMED else length.of(1)})")
+    row = "row" if row_length(model) == UNTIMED else "time step"
+    label(ax, "training step", f"bound (nats per {row})")
 
 
 @verb
