@@ -180,8 +180,8 @@ def compare(case: Case, device: Device, steps: int) -> Iterator[Row]:
 
     def row(name: str, job: Callable[[gpssm.GPSSM], Tensor], measure: Callable[..., float], tolerance: float) -> Row:
         expected, cpu_seconds = timed(job, model)
-        found, device_seconds = timed(device.run, job, moved)
-        return Row(name, cpu_seconds, device_seconds, measure(expected, found), tolerance)
+        on_device, device_seconds = timed(device.run, job, moved)
+        return Row(name, cpu_seconds, device_seconds, measure(expected, on_device), tolerance)
 
     yield row("log_prob", log_prob, density_difference, DENSITY_TOLERANCE)
     for name, verb in sampling_verbs(case, model.likelihood.counts).items():

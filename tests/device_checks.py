@@ -237,14 +237,17 @@ frame = pd.DataFrame(counts, columns=list("abcdefghijkl"))
 days = [frame.iloc[:100, :6], frame.iloc[100:, 6:]]
 
 plant = fit(y, u, state_dim=2, delay=1, transform=0.5, members=2)
-population = fit(with_behaviour, state_dim=2, likelihood=["poisson"] * 12 + ["gaussian"], members=2)
 sessions = fit(days, state_dim=2, likelihood="poisson", members=1)
 log_linear = fit(counts[:, :5], state_dim=2, likelihood="poisson", history=3, members=1)
 assert plant.others and plant.calibrations and plant.likelihood.warp
-assert population.others and population.likelihood.readout
 with context:
     check_default_device(y, u, plant)
     check_every_verb(plant, y[:ROWS], u)
+
+    families = ["poisson"] * 12 + ["gaussian"]
+    short_trials = with_behaviour.reshape(50, 4, -1)
+    population = train(None, short_trials, state_dim=2, likelihood=families, num_inducing=4, members=2).double()
+    assert population.others and population.likelihood.readout
     check_every_verb(population, with_behaviour[:ROWS], tolerance=0.05)
     loaded = check_every_verb(copy.deepcopy(sessions), days[1][:ROWS], tolerance=0.05)
     assert loaded.smoother == gpssm.ParticleSmoother(512) and loaded.to(DEVICE).smoother == gpssm.KalmanSmoother()
