@@ -75,6 +75,9 @@ class Emissions:
     def __init__(self, model: Member, settings: Choices) -> None:
         shares = parameters.by_session(model, settings.fixed or {})
         self.maps = [LinearMaps(view, settings, fixed) for view, fixed in zip(model.sessions(), shares, strict=True)]
+        if len(self.maps) > 1:
+            for maps in self.maps:
+                maps.own_axes = False
         self.ties_noise = [decoding.ties_noise(maps.model, settings) for maps in self.maps]
 
     def update(

@@ -179,8 +179,13 @@ class Likelihood(Freezable, ABC):
     def begin(self, samples: Samples, solve: Callable[[], None], process_noise: Tensor, fixed: Collection[str]) -> None:
         """Fit a first guess of the states. `solve` takes one Newton step, and `process_noise` is Q's diagonal (D,)."""
 
-    def newton_system(self, samples: Samples, average: Callable[[Tensor], Tensor]) -> NewtonSystem:
-        """For a Newton step in the buffer `map_name`. `average` takes the mean over processes."""
+    def newton_system(
+        self, samples: Samples, average: Callable[[Tensor], Tensor], own_axes: bool = True
+    ) -> NewtonSystem:
+        """For a Newton step in the buffer `map_name`. `average` takes the mean over processes.
+
+        Without its `own_axes`, the states cannot turn to suit this likelihood: they are shared, or frozen.
+        """
         raise NotImplementedError
 
     def bound_term(self, samples: Samples, posterior: Posterior | None) -> BoundTerm:

@@ -358,7 +358,9 @@ class LinearLikelihood(Likelihood):
 
     # Training.
 
-    def newton_system(self, samples: Samples, average: Callable[[Tensor], Tensor]) -> NewtonSystem:
+    def newton_system(
+        self, samples: Samples, average: Callable[[Tensor], Tensor], own_axes: bool = True
+    ) -> NewtonSystem:
         local = self._likelihood_system(samples)
         gradient = average(local.gradient)
         curvature = average(local.curvature)
@@ -373,9 +375,14 @@ class LinearLikelihood(Likelihood):
             loadings = self.weights[:, : self.state_dim]
             of_units = newton.loading_precisions(loadings, curvature, self.count_channels)
             prior_precision[:, : self.state_dim] = torch.where(is_count, of_units, newton.WEIGHT_PRECISION)
+        prior = torch.diag_embed(prior_precision)
+        if self.is_population and not own_axes:
+            block = slice(self._offset_column)
+            joint = newton.joint_precision(self.weights, curvature, self.count_channels, self.state_dim, block.stop)
+            prior[:, block, block] = torch.where(is_count.unsqueeze(2), joint, prior[:, block, block])
         return NewtonSystem(
-            gradient=gradient - prior_precision * self.weights,
-            curvature=curvature + torch.diag_embed(prior_precision),
+            gradient=gradient - (prior * self.weights.unsqueeze(1)).sum(2),
+            curvature=curvature + prior,
             step_scale=step_scale * is_count,  # only on an exponential does Newton's step overshoot
         )
 

@@ -5,7 +5,9 @@ each row's log density in η, then the gradient in w is Xᵀ g and the curvature
 each column's largest entry times the step, so those entries are the scale in which its length is judged.
 
 The weights have independent normal priors with a mean of zero. In a population, each state's loadings share a
-precision that is learned: automatic relevance determination, as in Bayesian PCA (Bishop, 1999).
+precision that is learned: automatic relevance determination, as in Bayesian PCA (Bishop, 1999). That relies on the states
+turning until each is either needed or not. States that several sessions share cannot, so there the units' weights on
+the states and the inputs have a full covariance, which is learned in the same way.
 """
 
 import torch
@@ -19,6 +21,8 @@ OFFSET_PRECISION = 1e-2  # nearly flat, since a mean log rate can be far from ze
 # such windows, and around its own mean they seem to predict a reversal. A deviation of 1/4 keeps that out of the fit.
 SLOW_HISTORY_PRECISION = 16.0
 LOG_RATE_VARIANCE = 2.0  # the most that the prior on its loadings expects of a unit in a population
+# Of a full covariance. A mixture of states that no unit may read would wander freely, and swamp each of them.
+INDEPENDENT_SHARE = 0.1
 RELEVANCE_STEPS = 5  # of EM, for each Newton step
 
 
@@ -56,3 +60,28 @@ def loading_precisions(loadings: Tensor, curvature: Tensor, is_unit: Tensor) -> 
         posterior_variance = shares @ (data_precision + precision).reciprocal()
         precision = (mean_square + posterior_variance).reciprocal().clamp_min(least)
     return torch.where(mean_square > 0, precision, least)  # loadings of exactly zero have not been fitted yet
+
+
+def joint_precision(weights: Tensor, curvature: Tensor, is_unit: Tensor, state_dim: int, offset_column: int) -> Tensor:
+    """The prior precision (K, K) of the K `weights` (E, F) before the offset, given the `curvature` (E, F, F).
+
+    EM sets its inverse to those weights' expected outer product, with the offset integrated out.
+    """
+    block = weights[:, :offset_column]
+    with_offset = curvature[:, :offset_column, offset_column]
+    of_offset = curvature[:, offset_column, offset_column, None, None] + OFFSET_PRECISION
+    explained = with_offset.unsqueeze(2) * with_offset.unsqueeze(1) / of_offset
+    data_precision = curvature[:, :offset_column, :offset_column] - explained
+
+    shares = is_unit.to(weights.dtype) / is_unit.sum()
+    mean_square = (block.T * shares) @ block
+    identity = torch.eye(offset_column, dtype=weights.dtype, device=weights.device)
+    least = max(WEIGHT_PRECISION, state_dim / LOG_RATE_VARIANCE)
+    precision = least * identity
+    for _ in range(RELEVANCE_STEPS):
+        posterior_covariances = torch.linalg.inv_ex(data_precision + precision).inverse
+        covariance = mean_square + torch.tensordot(shares, posterior_covariances, 1)
+        covariance = torch.lerp(covariance, covariance * identity, INDEPENDENT_SHARE)
+        # For a variance v, 1 / v + least² v / 4 is never below `least`. That bounds every direction, with no eigenvalues.
+        precision = torch.linalg.inv_ex(covariance).inverse + least**2 * covariance / 4
+    return torch.where(block.any(), precision, least * identity)  # weights of exactly zero have not been fitted yet

@@ -231,7 +231,7 @@ class _Search:
         ranked = self.race(contenders)
         for contender in ranked:
             self.tried.append({"state_dim": state_dim, "start": contender.name, "bound": contender.score})
-        if not self.brief:
+        if not self.brief and template.session_number is None:  # one session must not settle what all will share
             ranked = self.race(ranked[:FINALISTS])
         return ranked[0]
 
