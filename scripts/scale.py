@@ -1,4 +1,4 @@
-"""Time and peak memory as the data grow, each size in a new process. The parts are long, growth and crowd."""
+"""Time and peak memory as the data grow, each size in a new process. The parts are long, growth, crowd and sessions."""
 
 import multiprocessing
 import resource
@@ -12,10 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from common import arguments, table, timed
 
 import gpssm_torch as gpssm
 
+SESSION_UNITS = 800
 USUAL = {
     "plant": {"rows": 400, "trials": 2, "channels": 2, "inputs": 2},
     "population": {"rows": 50, "trials": 40, "channels": 40},
@@ -63,6 +65,27 @@ def measure_fit(kind: str, sizes: dict[str, int], settings: dict[str, Any]) -> t
     return timed(fit, *make(**sizes), **settings)[1], peak()
 
 
+def measure_sessions(count: int, settings: dict[str, Any]) -> list[str]:
+    """Each session has units of its own, 200 trials of 40 bins, and the same dynamics."""
+    warnings.simplefilter("ignore")
+    fit = partial(gpssm.fit, likelihood="poisson", progress=False)
+    fit(*population(**USUAL["population"]), state_dim=2, max_steps=1)  # imports and compiles
+    trials = []
+    rng = np.random.default_rng(0)
+    all_states = gpssm.systems.population(count * 200 * 40, units=1).states
+    for session, states in enumerate(np.split(all_states / all_states.std(), count)):
+        loadings = 0.3 * rng.standard_normal((states.shape[1], SESSION_UNITS))
+        counts = rng.poisson(np.exp(states @ loadings + rng.normal(-1.1, 0.5, SESSION_UNITS))).astype(np.uint8)
+        names = [f"{session}/{unit}" for unit in range(SESSION_UNITS)]
+        trials += [pd.DataFrame(trial, columns=names) for trial in counts.reshape(200, 40, -1)]
+    model, seconds = timed(fit, trials, **settings)
+    return [str(count), str(len(model.record["bound"])), f"{seconds:.0f}", f"{peak():.2f}"]
+
+
+def sessions() -> Iterator[list[str]]:
+    return (apart(measure_sessions, count, {"trainer": options.trainer}) for count in (5, 20))
+
+
 def long() -> Iterator[list[str]]:
     return (apart(measure_long, steps, options.device, options.trainer) for steps in (100_000, 1_000_000))
 
@@ -93,6 +116,7 @@ if __name__ == "__main__":
         "long": (["T", "`fit` (s)", "Per step (ms)", "`log_prob` (s)", "`smooth` (s)", "Peak memory (GiB)"], long),
         "growth": (["Data", "Time", "Peak memory"], growth),
         "crowd": (["Settings", "`fit` (s)", "Peak memory (GiB)"], crowd),
+        "sessions": (["Sessions", "Steps", "`fit` (s)", "Peak memory (GiB)"], sessions),
     }
     options = arguments(__doc__, 1, list(parts))
     for part in options.only:

@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import islice
 
 from gpssm_torch.data.series import Series
 from gpssm_torch.data.suspects import suspects, suspects_beside_counts
+from gpssm_torch.inference.mixture import Mixture
 from gpssm_torch.model import GPSSM
 from gpssm_torch.training.plan import FitPlan, make_plan
 from gpssm_torch.training.plan.omissions import Omission, announce
@@ -14,7 +16,7 @@ from gpssm_torch.training.plan.surveys import DEAD_TIMES, Findings
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adapted, build
 from gpssm_torch.training.starts.checks import check_trainable, require_step_memory
-from gpssm_torch.training.starts.search import LoopSetup, search_for_start
+from gpssm_torch.training.starts.search import LoopSetup, attach_sessions, search_for_start
 from gpssm_torch.training.starts.sessions import with_sessions
 
 MOST_SUSPECTS = 20  # warnings about the data. More would bury the others
@@ -33,6 +35,7 @@ def prepare(
     new_sessions: list[int] = []
     if given is not None:
         extended, new_sessions = with_sessions(given, series)
+        earlier = extended.mixture
         template = adapted(extended, settings)
     notes = check_trainable(series)
     require_step_memory(settings, series)
@@ -59,6 +62,8 @@ def prepare(
     for note in model.record["notes"]:
         notes.append(note)
         warnings.warn(note, stacklevel=2)
+    if given is not None and model.transition.is_frozen and plan.stage is not None:
+        _keep_members(model, earlier, series.delayed(findings.delay), new_sessions, settings)
     held_still = model.record.get("held_still")
     model.delay = findings.delay
     model.record = {
@@ -77,6 +82,14 @@ def _suspects(series: Series, model: GPSSM) -> Iterator[str]:
     for view, trials in zip(model.sessions(), series.by_session(), strict=True):
         if view.likelihood.is_mixed and trials.lengths:
             yield from suspects_beside_counts(trials, view.likelihood.count_channels.cpu().numpy())
+
+
+def _keep_members(model: GPSSM, earlier: Mixture, series: Series, new_sessions: list[int], settings: Settings) -> None:
+    """Under frozen dynamics a population keeps its other members, so that earlier sessions are predicted as before."""
+    model.mixture = earlier
+    for member in model.others:
+        assert isinstance(member, GPSSM)
+        attach_sessions(member, series, new_sessions, replace(settings, smoother="kalman"), lambda _: None)
 
 
 def request_for(

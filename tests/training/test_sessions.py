@@ -142,7 +142,7 @@ def test_results_come_in_order_and_under_each_sessions_names(trained, tmp_path):
     loaded = gpssm.load(tmp_path / "model.pt")
     trials = [FRAMES[12].iloc[:, ::-1], FRAMES[0]]
     second, first = loaded.smooth(trials, seed=0)
-    assert first.observation_mean.shape == (BINS, 14)
+    assert list(second.to_frame())[:10] == list(FRAMES[12]) and first.observation_mean.shape == (BINS, 14)
     assert torch.equal(first.states, trained.sessions()[0].smooth(FRAMES[0], seed=0).states)
     assert torch.equal(loaded.log_prob(trials)[0], trained.log_prob(SECOND[0]))
     assert loaded.forecast(trials, 3)[0].samples.shape == (256, 3, 10)
@@ -186,6 +186,16 @@ def test_a_new_session_leaves_the_others_as_they_were(trained):
     assert unchanged(model.transition, trained.transition)
     assert torch.equal(model.log_prob(FIRST), trained.log_prob(FIRST))
     assert np.linalg.det(to_truth(model, counts, states)) * np.linalg.det(to_truth(model, FIRST, FIRST_STATES)) > 0
+
+
+def test_a_mixture_keeps_its_members_for_a_new_session(tmp_path):
+    old = fit(FIRST, **QUICK | {"members": 2})
+    assert old.others
+    counts, _ = session(7, 9, trials=6)
+    fit(counts, model=old, max_steps=5).save(tmp_path / "model.pt")
+    new = gpssm.load(tmp_path / "model.pt")
+    assert torch.equal(new.log_prob(FIRST[0]), old.log_prob(FIRST[0]))
+    assert gpssm.co_smoothing(new, counts) > 0.1
 
 
 def test_real_values_with_other_columns_are_still_refused():

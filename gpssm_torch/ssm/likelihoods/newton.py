@@ -5,9 +5,9 @@ each row's log density in η, then the gradient in w is Xᵀ g and the curvature
 each column's largest entry times the step, so those entries are the scale in which its length is judged.
 
 The weights have independent normal priors with a mean of zero. In a population, each state's loadings share a
-precision that is learned: automatic relevance determination, as in Bayesian PCA (Bishop, 1999). That relies on the states
-turning until each is either needed or not. States that several sessions share cannot, so there the units' weights on
-the states and the inputs have a full covariance, which is learned in the same way.
+precision that is learned: automatic relevance determination, as in Bayesian PCA (Bishop, 1999). That relies on the
+states turning until each is either needed or not. States that several sessions share cannot, so there the units'
+weights on the states and the inputs have a full covariance, which is learned in the same way.
 """
 
 import torch
@@ -82,6 +82,6 @@ def joint_precision(weights: Tensor, curvature: Tensor, is_unit: Tensor, state_d
         posterior_covariances = torch.linalg.inv_ex(data_precision + precision).inverse
         covariance = mean_square + torch.tensordot(shares, posterior_covariances, 1)
         covariance = torch.lerp(covariance, covariance * identity, INDEPENDENT_SHARE)
-        # For a variance v, 1 / v + least² v / 4 is never below `least`. That bounds every direction, with no eigenvalues.
+        # For a variance v, 1 / v + least² v / 4 is never below `least`. So this bounds every direction at once.
         precision = torch.linalg.inv_ex(covariance).inverse + least**2 * covariance / 4
     return torch.where(block.any(), precision, least * identity)  # weights of exactly zero have not been fitted yet

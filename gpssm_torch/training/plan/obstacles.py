@@ -92,6 +92,8 @@ def to_tuning_curves(request: Request) -> str | None:
         return "the likelihood is frozen"
     if request.settings.members == 1:
         return "members=1 gives a single model"
+    if any(view.likelihood.has_full_readout for view in request.model.sessions()):
+        return None  # frozen sessions have kept theirs, and a new one joins their mixture however small it is
     if request.model.likelihood.num_units < FEWEST_UNITS:
         return f"there are fewer than {FEWEST_UNITS} units"
     if sum(series.lengths) < FEWEST_BINS:

@@ -7,7 +7,7 @@ added for as long as the newest takes more weight than any other.
 Each session has curves of its own, and all the sessions choose the shares together.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -55,6 +55,9 @@ def mix_population(pool: Pool) -> None:
     """Make the pool's model the leader of a mixture, in place."""
     leader = pool.model
     sessions = _sessions_to_learn(leader, pool.series)
+    if leader.others or any(view.likelihood.has_full_readout for view in leader.sessions()):
+        _read_new_sessions(pool, sessions)
+        return
     if not sessions:
         return
     tried = [_tried(leader, sessions)]
@@ -74,11 +77,28 @@ def mix_population(pool: Pool) -> None:
         if k > 0 or not asks_for_particles(pool.settings):
             tried[k].member.smoother = KalmanSmoother(leader.backend)
     leader.mixture = Mixture(tuple(tried[k].member for k in kept), weights[None, kept])
+    _score(pool, tried, shares, sessions)
+
+
+def _read_new_sessions(pool: Pool, sessions: dict[int, Series]) -> None:
+    """For a mixture that was kept, with its weights, because its dynamics are frozen."""
+    mixture = pool.model.mixture
+    tried = [_tried(cast(GPSSM, member), sessions) for member in mixture.members]
+    shares = [_pruned(_shares([each]))[0] if sessions else np.empty(0) for each in tried]
+    for each, its_shares in zip(tried, shares, strict=True):
+        _attach_readouts(each, its_shares)
+    if not asks_for_particles(pool.settings):
+        pool.model.smoother = KalmanSmoother(pool.model.backend)
+    if sessions:
+        _score(pool, tried, mixture.weights.T * np.stack(shares), sessions)
+
+
+def _score(pool: Pool, tried: list[_Tried], shares: np.ndarray, sessions: dict[int, Series]) -> None:
     pool.co_smoothing = {
         "bits_per_spike": _gain(tried, shares).bits_per_spike,
-        "baseline": _baseline(leader, sessions).bits_per_spike,
+        "baseline": _baseline(pool.model, sessions).bits_per_spike,
         "state_dims": [each.member.transition.state_dim for each in tried],
-        "weights": weights.tolist(),
+        "weights": shares.sum(1).tolist(),
     }
 
 

@@ -194,7 +194,6 @@ def keeps_origin(settings: Settings) -> bool:
 def adapted(model: GPSSM, settings: Settings) -> GPSSM:
     """Put what is `fixed` into a copy of the user's model, in place. Without a record, it is a template."""
     model.session_number = None
-    model.notice_freezing()
     model.forget_validation()
     for view in model.sessions():
         frozen = [module for module in (view.transition, view.likelihood) if module.is_frozen]

@@ -62,6 +62,7 @@ def with_sessions(given: GPSSM, series: Series) -> tuple[GPSSM, list[int]]:
     """
     model = copy.deepcopy(given).cpu()
     model.record.pop("held_still", None)
+    model.notice_freezing()
     if series.sessions is None:
         return model, []
     known = series.sessions.known
