@@ -19,7 +19,7 @@ from gpssm_torch.inference import results
 from gpssm_torch.smoothers.program import ProgramPosterior
 
 METHODS = {
-    "GPSSM": "smooth filter log_prob advance forecast simulate update save estimates rates linearise summary",
+    "GPSSM": "smooth filter log_prob advance forecast simulate update save estimates rates linearise summary sessions",
     "Transition": "forward sample_functions sample_prior pyro_model pyro_guide adopt_guide",
     "NaturalStrategy": "statistics set_optimum step add",
     "SpikeTrains": "select bin bin_trials to_frames",

@@ -26,6 +26,25 @@ def split_padded(series: Series, is_count: np.ndarray) -> Series:
     return series if len(known) < 2 else in_sessions(series, known)
 
 
+def fewest_shared_units(series: Series, is_count: np.ndarray) -> int | None:
+    """How many units hold a series of one session together where it is weakest, or None if all trials observe the same.
+
+    The trials are joined one at a time, each time the one that shares most units with those so far.
+    """
+    if _observed_columns(series.outputs[0])[is_count].all():
+        return None
+    patterns = np.unique([_observed_columns(trial) & is_count for trial in series.outputs], axis=0)
+    seen = patterns[patterns.sum(1).argmax()]
+    overlaps = []
+    while True:
+        patterns = patterns[(patterns & ~seen).any(1)]
+        if not len(patterns):
+            return min(overlaps, default=None)
+        shared = (patterns & seen).sum(1)
+        overlaps.append(int(shared.max()))
+        seen = seen | patterns[shared.argmax()]
+
+
 def in_sessions(series: Series, known: tuple[Session, ...], expected: Sequence[int] | None = None) -> Series:
     """With each trial in one of the `known` sessions. One that observes nothing goes to its `expected` session."""
     given = _membership(series)

@@ -131,7 +131,7 @@ class Learner(Generic[Model]):
             has_trials = learns_first_state(self.model, series, minibatch)
             self.maps.update_transition(all_samples, rho, self.average, has_trials)
         owners = self.ranks.owners(parts)
-        self.emissions.update(by_session, rho, self.average, owners)
+        self.emissions.update(series, by_session, rho, self.average, owners)
         if self.num_steps % decoding.INTERVAL == 0:
             self.emissions.update_tied_noises(by_session, self.smoother, seed, rho, self.average, owners)
         self.num_steps += 1

@@ -40,7 +40,6 @@ class LinearMaps:
         partly_fixed: Those of them in which some entries are NaN, and so are learned.
         free: For each map, 1 at the entries that are learned and 0 at the others.
         priors: For each map, the user's priors on its blocks.
-        own_axes: Whether the states are free to turn to suit this emission.
         curvatures: For each map that has taken a step, H (R, F, F).
     """
 
@@ -49,7 +48,6 @@ class LinearMaps:
         self.model = model
         self.fixed = fixed or settings.fixed or {}
         self.stable = settings.stable
-        self.own_axes = not model.transition.is_frozen
         self.curvatures: dict[str, Tensor] = {}
 
         open_entries = parameters.open_entries(model, self.fixed)
@@ -109,13 +107,16 @@ class LinearMaps:
             self._move_initial_distribution(mean, covariance, 1.0)  # these are running averages already
 
     @torch.no_grad()
-    def update_emission(self, samples: Samples, rho: float, average: Callable[[Tensor], Tensor]) -> None:
-        """Step the emission's weights, if it has any to learn."""
+    def update_emission(
+        self, samples: Samples, rho: float, average: Callable[[Tensor], Tensor], share: float = 1.0
+    ) -> None:
+        """Step the emission's weights, if it has any to learn. Its session has this `share` of all the rows."""
         likelihood = self.model.likelihood
         map_name = likelihood.map_name
         if map_name is None or not self.free[map_name].any():
             return
-        gradient, curvature, column_sizes = likelihood.newton_system(samples, average, self.own_axes)
+        influence = 0.0 if self.model.transition.is_frozen else share
+        gradient, curvature, column_sizes = likelihood.newton_system(samples, average, influence)
         step = self._step(likelihood, map_name, gradient, curvature, rho)
         # The sizes are zero for real values, whose steps need no limit.
         log_rate_change = (step * column_sizes).norm(dim=1, keepdim=True)

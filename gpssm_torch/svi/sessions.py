@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpssm_torch.data.series import Series
 from gpssm_torch.ssm import parameters
 from gpssm_torch.ssm.member import Member
 from gpssm_torch.ssm.protocol import Smoother
@@ -75,25 +76,25 @@ class Emissions:
     def __init__(self, model: Member, settings: Choices) -> None:
         shares = parameters.by_session(model, settings.fixed or {})
         self.maps = [LinearMaps(view, settings, fixed) for view, fixed in zip(model.sessions(), shares, strict=True)]
-        if len(self.maps) > 1:
-            for maps in self.maps:
-                maps.own_axes = False
         self.ties_noise = [decoding.ties_noise(maps.model, settings) for maps in self.maps]
 
     def update(
         self,
+        series: Series,
         by_session: Mapping[int, Samples],
         rho: float,
         average: Callable[[Tensor], Tensor],
         owners: Mapping[int, float],
     ) -> None:
         """Step each session's weights. If sessions have `owners`, those do it alone, and tell the others."""
+        rows = [sum(part.lengths) for part in series.by_session()]
         for session, samples in by_session.items():
+            share = rows[session] / sum(rows)
             if owners:
                 unweighted = samples._replace(row_weights=samples.row_weights / owners[session])
-                self.maps[session].update_emission(unweighted, rho, mean_of_one_process)
+                self.maps[session].update_emission(unweighted, rho, mean_of_one_process, share)
             else:
-                self.maps[session].update_emission(samples, rho, average)
+                self.maps[session].update_emission(samples, rho, average, share)
         for session, weight in owners.items():
             _adopt_owners(self.maps[session], weight, average)
 

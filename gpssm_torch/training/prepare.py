@@ -15,7 +15,7 @@ from gpssm_torch.training.plan.request import Request
 from gpssm_torch.training.plan.surveys import DEAD_TIMES, Findings
 from gpssm_torch.training.settings import Settings
 from gpssm_torch.training.starts.build import adapted, build
-from gpssm_torch.training.starts.checks import check_trainable, require_step_memory
+from gpssm_torch.training.starts.checks import check_trainable, require_step_memory, weak_links
 from gpssm_torch.training.starts.search import LoopSetup, attach_sessions, search_for_start
 from gpssm_torch.training.starts.sessions import with_sessions
 
@@ -59,7 +59,7 @@ def prepare(
         new_sessions=new_sessions,
     )
     model = setup.model
-    for note in model.record["notes"]:
+    for note in model.record["notes"] + weak_links(model, series):
         notes.append(note)
         warnings.warn(note, stacklevel=2)
     if given is not None and model.transition.is_frozen and plan.stage is not None:

@@ -198,6 +198,13 @@ def test_a_mixture_keeps_its_members_for_a_new_session(tmp_path):
     assert gpssm.co_smoothing(new, counts) > 0.1
 
 
+def test_days_that_one_shared_unit_joins_get_a_warning():
+    y = padded(FIRST, SECOND)
+    y[12:, :, 0] = SECOND[..., 0]
+    with pytest.warns(UserWarning, match="share only 1 unit"):
+        fit(y, **QUICK | {"max_steps": 1})
+
+
 def test_real_values_with_other_columns_are_still_refused():
     with pytest.raises(ValueError, match="has the columns.*the likelihood is not for counts"):
         fit(FRAMES)

@@ -180,11 +180,11 @@ class Likelihood(Freezable, ABC):
         """Fit a first guess of the states. `solve` takes one Newton step, and `process_noise` is Q's diagonal (D,)."""
 
     def newton_system(
-        self, samples: Samples, average: Callable[[Tensor], Tensor], own_axes: bool = True
+        self, samples: Samples, average: Callable[[Tensor], Tensor], influence: float = 1.0
     ) -> NewtonSystem:
         """For a Newton step in the buffer `map_name`. `average` takes the mean over processes.
 
-        Without its `own_axes`, the states cannot turn to suit this likelihood: they are shared, or frozen.
+        `influence` is its share in the rows that shape the states: below 1 if they are shared, and 0 if frozen.
         """
         raise NotImplementedError
 

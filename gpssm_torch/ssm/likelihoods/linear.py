@@ -359,7 +359,7 @@ class LinearLikelihood(Likelihood):
     # Training.
 
     def newton_system(
-        self, samples: Samples, average: Callable[[Tensor], Tensor], own_axes: bool = True
+        self, samples: Samples, average: Callable[[Tensor], Tensor], influence: float = 1.0
     ) -> NewtonSystem:
         local = self._likelihood_system(samples)
         gradient = average(local.gradient)
@@ -376,9 +376,10 @@ class LinearLikelihood(Likelihood):
             of_units = newton.loading_precisions(loadings, curvature, self.count_channels)
             prior_precision[:, : self.state_dim] = torch.where(is_count, of_units, newton.WEIGHT_PRECISION)
         prior = torch.diag_embed(prior_precision)
-        if self.is_population and not own_axes:
+        if self.is_population and influence < 1:
             block = slice(self._offset_column)
             joint = newton.joint_precision(self.weights, curvature, self.count_channels, self.state_dim, block.stop)
+            joint = joint * (1 - newton.FEEDBACK_DISCOUNT * influence)
             prior[:, block, block] = torch.where(is_count.unsqueeze(2), joint, prior[:, block, block])
         return NewtonSystem(
             gradient=gradient - (prior * self.weights.unsqueeze(1)).sum(2),

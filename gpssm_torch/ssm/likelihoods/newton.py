@@ -23,6 +23,9 @@ SLOW_HISTORY_PRECISION = 16.0
 LOG_RATE_VARIANCE = 2.0  # the most that the prior on its loadings expects of a unit in a population
 # Of a full covariance. A mixture of states that no unit may read would wander freely, and swamp each of them.
 INDEPENDENT_SHARE = 0.1
+# States fade where their loadings are shrunk, which shrinks those further. So the precision of a session is lowered by
+# this times its influence on the states. It was chosen on held-out training trials of one recording.
+FEEDBACK_DISCOUNT = 0.5
 RELEVANCE_STEPS = 5  # of EM, for each Newton step
 
 

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from gpssm_torch.data.series import Series, column_moments
+from gpssm_torch.data.sessions import fewest_shared_units
 from gpssm_torch.data.suspects import repeated_value
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.memory import require_memory
@@ -101,6 +102,21 @@ def require_step_memory(settings: Settings, series: Series) -> None:
         f"A training step on {num_rows} rows",
         'Lower num_segments or segment_length, with mode="svi".',
     )
+
+
+def weak_links(model: GPSSM, series: Series) -> list[str]:
+    """A note if a population's trials fall into groups that too few shared units tie to one state space."""
+    for view, part in zip(model.sessions(), series.by_session(), strict=True):
+        if not part.lengths or not view.likelihood.is_population:
+            continue
+        shared = fewest_shared_units(part, view.likelihood.count_channels.cpu().numpy())
+        if shared and shared < model.transition.state_dim:
+            return [
+                f"Some trials share only {shared} unit(s) with the others, which cannot align "
+                f"{model.transition.state_dim} states. Give those units a column on each day, so that the days "
+                "become sessions."
+            ]
+    return []
 
 
 def collapses(model: GPSSM, series: Series) -> list[str]:
