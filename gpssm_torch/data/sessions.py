@@ -35,7 +35,7 @@ def fewest_shared_units(series: Series, is_count: np.ndarray) -> int | None:
         return None
     patterns = np.unique([_observed_columns(trial) & is_count for trial in series.outputs], axis=0)
     seen = patterns[patterns.sum(1).argmax()]
-    overlaps = []
+    overlaps: list[int] = []
     while True:
         patterns = patterns[(patterns & ~seen).any(1)]
         if not len(patterns):
@@ -63,7 +63,8 @@ def in_sessions(series: Series, known: tuple[Session, ...], expected: Sequence[i
         values = _taken(series.outputs[trial], order)
         padded.add(number is None)
         if number is None:
-            likeliest = expected[trial] if expected else of_trial[-1] if of_trial else 0
+            previous = of_trial[-1] if of_trial else 0
+            likeliest = expected[trial] if expected else previous
             number = _observing_session(values, known, likeliest, _subject(series, trial))
             values = _taken(values, known[number].columns)
         outputs.append(values)
