@@ -103,7 +103,7 @@ def _most_states(request: Request, stage: StagePlan | None) -> int | None:
 
 
 def _fewest_states_to_hand_over(stage: StagePlan | None) -> int | None:
-    if stage is None or stage.validation is None:
+    if stage is None:
         return None
     if stage.kind == "series candidates":
         return 2  # with one state the loop is quick, and its model often stays in the lead
