@@ -9,6 +9,7 @@ import torch
 
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.seeds import derive_seed
+from gpssm_torch.ssm.transition import Transition
 from gpssm_torch.svi import segments
 from gpssm_torch.svi.learner import Learner
 from gpssm_torch.svi.schedule import Schedule
@@ -24,6 +25,8 @@ STEPS = 24
 INDUCING_POINTS = 2  # a GP in the dynamics helps forecasts a little, and hidden units not at all
 SEGMENT_ROWS = 100
 BUFFER_ROWS = 10
+
+KEPT_MEMORY = 0.7  # the share of one session's dynamics with which several begin
 
 MEMBER_STREAM = 2  # of random numbers, beside the loop's and the search's
 
@@ -51,6 +54,8 @@ def trained_member(pool: Pool, size: int) -> GPSSM:
     if max(series.lengths) > 3 * SEGMENT_ROWS:
         settings = replace(settings, mode="svi", segment_length=SEGMENT_ROWS, buffer=BUFFER_ROWS)
     setup = search_for_start(series, settings, None, leader.device.type == "cpu", lambda _: None, brief=True)
+    if series.sessions is not None:
+        _loosen(setup.model.transition)
     member = setup.model.to(leader.device, leader.dtype)
 
     learner = Learner(member, setup.smoother, settings)
@@ -67,3 +72,15 @@ def trained_member(pool: Pool, size: int) -> GPSSM:
             schedule.record(learner.step(series, minibatch, step_sizes, seed, optimizer).bound)
     member.zero_grad()
     return member
+
+
+@torch.no_grad()
+def _loosen(transition: Transition) -> None:
+    """Shorten the states' memory, and keep their unit variance.
+
+    The dynamics begin as one session's. If those are slow, they smooth away what is quick in the other sessions, and
+    the next step then finds them slower still. From dynamics that are too quick, the loop soon recovers.
+    """
+    transition.linear[:, : transition.state_dim] *= KEPT_MEMORY
+    noise = KEPT_MEMORY**2 * transition.log_noise.exp() + 1 - KEPT_MEMORY**2
+    transition.log_noise.copy_(noise.log())
