@@ -18,9 +18,24 @@ from gpssm_torch import systems
 from gpssm_torch.cli import main
 from gpssm_torch.storage.files import CHECKPOINT_FILE
 from gpssm_torch.storage.payload import VERSION
+from gpssm_torch.training.selection import tuning_curves
 
 FOLDER = Path(__file__).parents[1] / "tests" / "stored" / f"v{VERSION}"
 SALES = np.exp(np.sin(np.arange(60) * np.pi / 6) + 0.1 * np.random.default_rng(0).standard_normal(60))[:, None]
+
+
+def with_behaviour() -> systems.Recording:
+    """Nine units, and then the first state as a real channel."""
+    counts, states, _ = systems.population(240, units=9, state_dim=2)
+    return systems.Recording(np.c_[counts, states[:, 0]], states)
+
+
+def two_sessions() -> np.ndarray:
+    """Two trials, each padded with NaN for the other's nine units."""
+    trials = systems.population(480, units=18, state_dim=2).outputs.reshape(2, 240, 18).astype(float)
+    trials[0, :, 9:] = np.nan
+    trials[1, :, :9] = np.nan
+    return trials
 
 
 class StopEarly(pl.Callback):
@@ -55,6 +70,7 @@ def predictions(model: gpssm.GPSSM, y: np.ndarray, u: np.ndarray | None) -> dict
 
 if __name__ == "__main__":
     FOLDER.mkdir(parents=True)
+    tuning_curves.NUM_POINTS = 16  # keeps the files small
     kernel = gpytorch.kernels.RBFKernel(lengthscale_prior=gpytorch.priors.GammaPrior(2.0, 1.0))
     examples: dict[str, tuple[systems.Recording, dict[str, Any]]] = {
         "kink.pt": (systems.kink(200), {"state_dim": 1}),
@@ -65,6 +81,10 @@ if __name__ == "__main__":
         ),
         "plant.pt": (systems.spring(200), {"state_dim": 2, "delay": 2, "members": 3}),
         "population.pt": (systems.population(240, units=9, state_dim=2), {"state_dim": 2, "likelihood": "poisson"}),
+        "behaviour.pt": (
+            with_behaviour(),
+            {"state_dim": 2, "likelihood": ["poisson"] * 9 + ["gaussian"], "members": 1},
+        ),
         "series.pt": (systems.Recording(SALES, SALES), {"period": 12, "transform": "log", "members": 2}),
         "sensor.pt": (systems.bent_sensor(200), {"state_dim": 1, "likelihood": "gp", "members": 1}),
     }
@@ -74,6 +94,10 @@ if __name__ == "__main__":
         model.update(y[:20], None if u is None else u[:20], new_sequence=True)
         model.save(FOLDER / name)
         expected[name] = predictions(model, y, u)
+    trials = two_sessions()
+    model = gpssm.fit(trials, likelihood="poisson", state_dim=2, num_inducing=8, max_steps=30, progress=False)
+    model.save(FOLDER / "sessions.pt")
+    expected["sessions.pt"] = predictions(model, trials[1], None)
     plant = ["--data.system=spring", "--data.steps=100", "--model.state_dim=2", "--model.num_inducing=8"]
     for name, (data, flags) in {"kink.ckpt": ("kink.pt", []), "plant.ckpt": ("plant.pt", plant)}.items():
         with tempfile.TemporaryDirectory() as run:

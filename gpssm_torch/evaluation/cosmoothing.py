@@ -97,7 +97,7 @@ def held_out_scores(model: GPSSM, training: Series, scored: Series, context_leng
     return {
         "co_smoothing": gain.bits_per_spike,
         "baseline_co_smoothing": baseline.bits_per_spike,
-        "hidden_spikes": gain.spikes,
+        "hidden_spikes": round(gain.spikes),
     }
 
 

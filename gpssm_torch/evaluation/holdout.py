@@ -213,9 +213,9 @@ def _evaluate_sessions(model: GPSSM, series: Series, split: Split) -> Scores:
     pooled["ranks"] = torch.stack([scores["ranks"] for scores in by_session]).sum(0)
     if any(spikes):
         pooled["bits_per_spike"] = mean("bits_per_spike", spikes)
-    hidden_spikes = [scores.get("hidden_spikes", 0.0) for scores in by_session]
+    hidden_spikes = [float(scores.get("hidden_spikes", 0)) for scores in by_session]
     if any(hidden_spikes):
-        pooled["hidden_spikes"] = sum(hidden_spikes)
+        pooled["hidden_spikes"] = int(sum(hidden_spikes))
         pooled["co_smoothing"] = mean("co_smoothing", hidden_spikes)
         pooled["baseline_co_smoothing"] = mean("baseline_co_smoothing", hidden_spikes)
     decoded_rows = [scores["rows"] * float("decoding" in scores) for scores in by_session]

@@ -25,7 +25,7 @@ class Scores(TypedDict, total=False):
     bits_per_spike: float
     co_smoothing: float  # bits per spike of hidden units
     baseline_co_smoothing: float
-    hidden_spikes: float  # how many those two are about
+    hidden_spikes: int  # how many those two are about
     decoding: float  # the mean R² of real channels beside counts, given the counts alone
     ranks: Tensor  # (20,): how many values fell in each equally likely slice of their predictions
     forecast_rmse: float

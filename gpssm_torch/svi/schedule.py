@@ -13,7 +13,7 @@ import numpy as np
 
 # The gain in the bound, in nats per row and step, that counts as none.
 TOLERANCE = 1e-4
-HANDOVER_TOLERANCE = 3e-3  # where a second-order stage follows, and takes the slow part in a few steps
+HANDOVER_TOLERANCE = 3e-3  # where a stage follows: it takes the slow part in a few steps, or has no use for it
 
 REJOIN_STEPS = 30  # the length of phase 2
 LATE_PHASE_DIVISOR = 4  # neither phase 2 nor phase 3 takes more than `max_steps` over this

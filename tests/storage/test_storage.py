@@ -138,7 +138,7 @@ def test_files_of_every_format_open_and_predict_as_they_did(path):
         assert ((forecast.quantile([0.25, 0.5, 0.75]) - expected["forecast"]).abs() < 0.25 * forecast.std).all()
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_a_checkpoint_of_every_format_resumes(command, version):
     status, output, _ = command(
         "fit", "--config", "kink", "--model.max_steps", 30, "--ckpt_path", STORED / version / "kink.ckpt"
@@ -146,7 +146,8 @@ def test_a_checkpoint_of_every_format_resumes(command, version):
     assert status == 0 and "after 30 steps" in output
 
 
-def test_a_stored_checkpoint_resumes_inside_the_second_order_stage(command):
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_stored_checkpoint_resumes_inside_the_second_order_stage(command, version):
     flags = [
         "--data.system=spring",
         "--data.steps=100",
@@ -154,7 +155,7 @@ def test_a_stored_checkpoint_resumes_inside_the_second_order_stage(command):
         "--model.num_inducing=8",
         "--model.max_steps=30",
     ]
-    assert command("fit", "--config", "kink", *flags, "--ckpt_path", STORED / "v2" / "plant.ckpt")[0] == 0
+    assert command("fit", "--config", "kink", *flags, "--ckpt_path", STORED / version / "plant.ckpt")[0] == 0
     assert "the loop" in [
         candidate["name"] for candidate in gpssm.load("runs/latest").record["validation"]["candidates"]
     ]
