@@ -70,7 +70,8 @@ def _last_part(flag: str) -> str:
 def _explain_bad_value(flag: str, message: str) -> str:
     if flag in _EXAMPLE_VALUES:
         return f"--{flag} cannot be read. Write it like {_EXAMPLE_VALUES[flag]}."
-    mentioned = re.findall(_EXPECTED_CHOICES, message) + re.findall(_EXPECTED_TYPE, message)
+    own_choices = re.findall(_EXPECTED_CHOICES, message)[:1]  # any others are those of a list's items
+    mentioned = own_choices + re.findall(_EXPECTED_TYPE, message)
     expected = [kind for kind in dict.fromkeys(mentioned) if kind not in _UNMENTIONED_TYPES]
     given = re.search(_GIVEN_VALUE, message)
     if not expected or given is None:

@@ -146,7 +146,7 @@ def test_a_second_run_keeps_the_first_and_its_config_repeats_it(command):
         ("fit --data.path LOG --state_dim 2", "Did you mean --model.state_dim"),
         ("fit --data.path LOG --model.statedim 2", "Did you mean --model.state_dim"),
         ("fit --config kink --model.state_dim two", "--model.state_dim takes"),
-        ("fit --config kink --model.likelihood normal", "takes 'gaussian', .*'gp_poisson', got"),
+        ("fit --config kink --model.likelihood normal", "takes 'gaussian', .*'gp_poisson' or list or dict, got"),
         ("fit --config kink --model.likelihood poisson", "counts are whole numbers"),
         ("fit --config kink --trainer.accelerator mps", "--trainer"),
         ("fit --config kink --ckpt_path RUN/last.ckpt", "other data"),
