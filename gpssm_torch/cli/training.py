@@ -23,7 +23,7 @@ from gpssm_torch.cli.run_folder import RunFolder, SafeCheckpoints
 from gpssm_torch.cli.short_help import DATA_GROUP, use_short_help
 from gpssm_torch.data.frames import UNIT_NAME
 from gpssm_torch.data.series import Series
-from gpssm_torch.evaluation.holdout import Split
+from gpssm_torch.evaluation.split import Split
 from gpssm_torch.inference import summary
 from gpssm_torch.inference.tables import by_channel
 from gpssm_torch.io.columns import Table

@@ -16,6 +16,8 @@ from gpssm_torch.cli.results import TrialResult, write_results
 from gpssm_torch.data.clock import Clock
 from gpssm_torch.data.series import Series
 from gpssm_torch.evaluation import holdout
+from gpssm_torch.evaluation.signatures import is_training_data
+from gpssm_torch.evaluation.split import Split
 from gpssm_torch.io.columns import Table
 from gpssm_torch.io.source import Source
 from gpssm_torch.model import GPSSM, load
@@ -180,10 +182,10 @@ def _report(model: GPSSM, table: Table, title: str, options: Namespace) -> None:
     from gpssm_torch.report.page import write_report  # matplotlib is slow to import
 
     series = table.series
-    if holdout.is_training_data(model, series):
+    if is_training_data(model, series):
         scores = model.record.get("holdout", {})
     else:
-        all_held_out = holdout.Split([], series.whole())
+        all_held_out = Split([], series.whole())
         scores = holdout.evaluate(model, series, all_held_out)
     condition = None if options.condition is None else str(options.condition)
     write_report(model, series, scores, title, options.output, condition)

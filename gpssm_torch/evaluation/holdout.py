@@ -9,19 +9,18 @@ which find the state and are not scored. There are four kinds of score:
 - For a population, co-smoothing, against that of Gaussian smoothing.
 """
 
-import hashlib
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
 
-from gpssm_torch.data.series import Series, Window, blocks_of, column_moments
+from gpssm_torch.data.series import Series, Window, column_moments
 from gpssm_torch.evaluation.baseline import Autoregression
 from gpssm_torch.evaluation.cosmoothing import held_out_scores
+from gpssm_torch.evaluation.split import Split
 from gpssm_torch.inference import sweeps
 from gpssm_torch.inference.rates import expected_outputs
 from gpssm_torch.model import GPSSM
@@ -48,87 +47,6 @@ FORECAST_SAMPLES = 64
 
 BAND_QUANTILES = [0.05, 0.95]
 SHOWN_CHANNELS = 4
-
-SIGNATURE_DIGITS = 32
-VERSION_1_DIGITS = 16  # format version 1 hashed only the lengths, and so many rows of outputs at either end:
-VERSION_1_ROWS = 200
-
-
-class Split(NamedTuple):
-    """The training windows, and the held-out ones that follow them."""
-
-    train: list[Window]
-    held: list[Window]
-
-    @staticmethod
-    def of(series: Series, fraction: float) -> "Split":
-        """Hold out the last `fraction` of each session's rows."""
-        train = []
-        held = []
-        for trials, part in zip(series.trials_by_session(), series.by_session(), strict=True):
-            if trials:
-                split = Split._of_session(part, fraction)
-                train += [window._replace(trial=trials[window.trial]) for window in split.train]
-                held += [window._replace(trial=trials[window.trial]) for window in split.held]
-        return Split(sorted(train), sorted(held))
-
-    def within(self, trials: list[int]) -> "Split":
-        """The windows of these trials, numbered as in a series of them alone."""
-        places = {trial: place for place, trial in enumerate(trials)}
-        train, held = (
-            [each._replace(trial=places[each.trial]) for each in side if each.trial in places] for side in self
-        )
-        return Split(train, held)
-
-    @staticmethod
-    def _of_session(series: Series, fraction: float) -> "Split":
-        """Where a trial ends near the cut, the cut goes there."""
-        trial_ends = np.cumsum(series.lengths)
-        num_rows = int(trial_ends[-1])
-        num_held = round(fraction * num_rows)
-        cut = num_rows - num_held
-        nearest_end = int(trial_ends[np.abs(trial_ends - cut).argmin()])
-        if abs(nearest_end - cut) <= num_held / 2:
-            cut = nearest_end
-
-        train = []
-        held = []
-        trial_start = 0
-        for trial, length in enumerate(series.lengths):
-            num_trained = min(max(cut - trial_start, 0), length)
-            if num_trained > 0:
-                train.append(Window(trial, 0, num_trained))
-            if num_trained < length:
-                held.append(Window(trial, num_trained, length))
-            trial_start += length
-        return Split(train, held)
-
-
-def signature(series: Series) -> str:
-    """A hash that recognises the training data later. It covers every value, and reads a block at a time."""
-    shape = (series.lengths, series.output_dim, series.input_dim)
-    digest = hashlib.sha256(repr(shape).encode())
-    for trial in (*series.outputs, *series.inputs):
-        for _, block in blocks_of(trial):
-            canonical = np.where(np.isnan(block), np.inf, block + 0.0)  # NaN has many bit patterns, and zero has two
-            digest.update(canonical.tobytes())
-    return digest.hexdigest()[:SIGNATURE_DIGITS]
-
-
-def is_training_data(model: GPSSM, series: Series) -> bool:
-    """Whether the model was trained on this series, which must not have the model's delays applied."""
-    stored = model.record.get("data", "")
-    if len(stored) == VERSION_1_DIGITS:
-        return stored == _version_1_signature(series)
-    return stored == signature(series)
-
-
-def _version_1_signature(series: Series) -> str:
-    first_rows = series.outputs[0][:VERSION_1_ROWS]
-    last_rows = series.outputs[-1][-VERSION_1_ROWS:]
-    ends = np.concatenate([first_rows, last_rows]).astype(float)
-    content = np.nan_to_num(ends).tobytes() + repr(series.lengths).encode()
-    return hashlib.sha256(content).hexdigest()[:VERSION_1_DIGITS]
 
 
 def with_context(series: Series, held: list[Window]) -> tuple[Series, list[int]]:

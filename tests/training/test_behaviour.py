@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import gpssm_torch as gpssm
 from gpssm_torch.evaluation import holdout
+from gpssm_torch.evaluation.split import Split
 
 NUM_UNITS = 12
 UNITS = [f"unit {k}" for k in range(NUM_UNITS)]
@@ -60,7 +61,7 @@ def test_held_out_scores_are_of_the_spikes_alone_and_of_decoding():
     scores = []
     for speed in (frame["speed"], np.nan):
         series = model.series(frame.assign(speed=speed), None)
-        scores.append(holdout.evaluate(model, series, holdout.Split([], series.whole())))
+        scores.append(holdout.evaluate(model, series, Split([], series.whole())))
     with_speed, without = scores
     assert with_speed["bits_per_spike"] == without["bits_per_spike"]
     assert "decoding" not in without

@@ -17,7 +17,7 @@ from helpers import fit, same_state
 import gpssm_torch as gpssm
 from gpssm_torch.data.intake import as_series
 from gpssm_torch.data.sessions import split_padded
-from gpssm_torch.evaluation.holdout import Split
+from gpssm_torch.evaluation.split import Split
 from gpssm_torch.svi import segments
 from gpssm_torch.svi.learner import Learner
 from gpssm_torch.training.settings import Settings

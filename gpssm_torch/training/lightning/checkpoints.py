@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from gpssm_torch.evaluation import holdout
+from gpssm_torch.evaluation.signatures import is_training_data
 from gpssm_torch.model import GPSSM, restore
 from gpssm_torch.runtime.checks import warn_unused
 from gpssm_torch.smoothers.registry import build_smoother
@@ -71,7 +71,7 @@ def read_to_resume(checkpoint: dict[str, Any], settings: Settings, data: GPSSMDa
     model = _read_model(checkpoint, settings)
     if data.series.sessions is not None and len(model.known_sessions) == 1:  # 0.2.0 took padded trials as one session
         data.use(data.undivided())
-    if not holdout.is_training_data(model, data.series):
+    if not is_training_data(model, data.series):
         raise ValueError("The checkpoint was trained on other data. Resume with the run's config.yaml.")
     with damage_reported():
         state = checkpoint[TRAINING_KEY]

@@ -12,7 +12,8 @@ from gpssm_torch.data.arrays import columns_differ
 from gpssm_torch.data.clock import Step
 from gpssm_torch.data.intake import as_series
 from gpssm_torch.data.series import Conventions, Series
-from gpssm_torch.evaluation.holdout import Split, is_training_data
+from gpssm_torch.evaluation.signatures import is_training_data
+from gpssm_torch.evaluation.split import Split
 from gpssm_torch.model import GPSSM
 from gpssm_torch.runtime.checks import as_flag
 from gpssm_torch.ssm.record import Record

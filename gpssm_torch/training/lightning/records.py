@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from gpssm_torch.data.series import Series, column_moments
-from gpssm_torch.evaluation import holdout
+from gpssm_torch.evaluation.signatures import signature
 from gpssm_torch.model import GPSSM
 from gpssm_torch.smoothers.registry import describe_smoother
 from gpssm_torch.ssm.record import Record
@@ -20,7 +20,7 @@ from gpssm_torch.training.settings import Settings
 
 def add_data(model: GPSSM, data: GPSSMDataModule) -> None:
     """Which data the model is trained on."""
-    model.record["data"] = holdout.signature(data.series)
+    model.record["data"] = signature(data.series)
     model.record |= to_builtins(data.facts)
 
 

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 import gpssm_torch as gpssm
 from gpssm_torch.evaluation import holdout
+from gpssm_torch.evaluation.split import Split
 from gpssm_torch.inference import densities, marginals, sweeps
 from gpssm_torch.inference.mixture import Mixture
 from gpssm_torch.inference.rates import expected_outputs
@@ -93,7 +94,7 @@ def test_a_stream_says_when_a_change_costs_it_the_readout(place_cells):
 def test_held_out_co_smoothing_is_the_public_score_and_leads_smoothing(place_cells):
     model, counts, _ = place_cells
     series = model.series([counts[:200], counts[200:]], None)
-    scores = holdout.evaluate(model, series, holdout.Split.of(series, 0.5))
+    scores = holdout.evaluate(model, series, Split.of(series, 0.5))
     assert scores["co_smoothing"] == pytest.approx(gpssm.co_smoothing(model, counts[200:]))
     assert scores["hidden_spikes"] == counts[200:, 3::4].sum()
     assert scores["co_smoothing"] > scores["baseline_co_smoothing"] > 0.3
