@@ -74,15 +74,20 @@ def untrained(state_dim, input_dim=0):
         ({"y": RESPONSE, "inputs": DRIVE, "model": untrained(2, 1)}, "plant candidates", "blocked", False),
         ({"y": WALK}, "series candidates", "rolling", True),
         ({"y": WALK, "state_dim": 1, "period": 12}, "series candidates", "rolling", True),
-        ({"y": SPIKES, "likelihood": "poisson"}, "tuning curves", None, False),
+        ({"y": SPIKES, "likelihood": "poisson"}, "tuning curves", None, True),
+        ({"y": SPIKES, "likelihood": "poisson", "structure": "second_order"}, "tuning curves", None, False),
     ],
 )
 def test_the_stage_follows_from_the_data_and_the_settings(arguments, kind, validation, states_open):
     plan = plan_for(**arguments)
     assert (plan.stage.kind, plan.stage.validation, plan.stage.states_open) == (kind, validation, states_open)
-    assert plan.brief_search == states_open
-    assert plan.hands_over_early(2) == (validation is not None)
-    assert plan.hands_over_early(1) == (validation == "blocked")
+    if kind == "tuning curves":
+        assert not plan.brief_search
+        assert plan.hands_over_early(1) == plan.hands_over_early(2) == states_open
+    else:
+        assert plan.brief_search == states_open
+        assert plan.hands_over_early(2)
+        assert plan.hands_over_early(1) == (validation == "blocked")
     assert not warnings_of(plan)
     assert FitPlan.from_record(plan.to_record()) == plan
 

@@ -105,6 +105,8 @@ def _most_states(request: Request, stage: StagePlan | None) -> int | None:
 def _fewest_states_to_hand_over(stage: StagePlan | None) -> int | None:
     if stage is None:
         return None
+    if stage.kind == "tuning curves" and not stage.states_open:
+        return None  # the loop's model will be the only member
     if stage.kind == "series candidates":
         return 2  # with one state the loop is quick, and its model often stays in the lead
     return 1

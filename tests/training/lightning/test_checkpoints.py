@@ -78,7 +78,8 @@ def test_a_series_and_a_population_resume_inside_their_stage(likelihood, tmp_pat
 
     whole = gpssm.GPSSMModule(**settings)
     train(whole, gpssm.GPSSMDataModule(y), [pl.callbacks.LambdaCallback(on_train_batch_end=save_after_first_task)])
-    assert torch.load(tmp_path / "run.ckpt", weights_only=True)["gpssm_training"]["stage"]["num_done"] == 1
+    stage = torch.load(tmp_path / "run.ckpt", weights_only=True)["gpssm_training"]["stage"]
+    assert stage["num_done"] == (0 if likelihood == "poisson" else 1)  # a population repeats its one task
     resumed = gpssm.GPSSMModule(**settings)
     train(resumed, gpssm.GPSSMDataModule(y), ckpt_path=tmp_path / "run.ckpt", weights_only=True)
     assert whole.model.likelihood.has_full_readout == (likelihood == "poisson")

@@ -192,4 +192,4 @@ def test_trials_begin_where_they_did_and_follow_their_condition(mode, tmp_path):
         assert np.abs(np.log(simulated / rates(side, 15))).mean() < 0.2
     if mode == "batch":
         page.write_report(model, model.checked(trials, sides), {}, "trials", tmp_path / "report.html")
-        assert "Trajectories by condition" in (tmp_path / "report.html").read_text("utf-8")
+        assert "Trajectories and the flow field" in (tmp_path / "report.html").read_text("utf-8")
